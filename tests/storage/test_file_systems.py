@@ -135,20 +135,42 @@ def test_min_free_bytes_counts_what_others_write(tmp_path, kind):
         assert resumed > 100
 
 
-def test_overwriting_on_btrfs_stays_within_the_cap(tmp_path):
-    source = """
+@pytest.mark.parametrize("encrypt", [False, True])
+@pytest.mark.parametrize("owner", ["policy", "SpillPool(policy)"])
+def test_overwriting_on_btrfs_stays_within_the_cap(tmp_path, owner, encrypt):
+    source = f"""
 import random
 before, peak, chance = free(), 0, random.Random(1)
-with DigestStore(SpillPolicy("256K", root, max_spill_bytes=16 * MIB)) as store:
-    for key in range(150):
+policy = SpillPolicy("256K", root, max_spill_bytes=64 * MIB, encrypt={encrypt})
+with DigestStore({owner}) as store:
+    for key in range(600):
         store[b"%d" % key] = payload(1, 64 * KIB)
-    for _ in range(12):
-        for _ in range(50):
-            store[b"%d" % chance.randrange(150)] = payload(2, 64 * KIB)
+    for _ in range(8):
+        for _ in range(200):
+            store[b"%d" % chance.randrange(600)] = payload(2, 64 * KIB)
         peak = max(peak, before - free())
 report(peak=peak)
 """
-    assert 9 * MIB < run_on_disk("btrfs", tmp_path, PRELUDE + source)["peak"] <= 16 * MIB
+    outcome = run_on_disk("btrfs", tmp_path, PRELUDE + source, size=400 * MIB)
+    assert 37 * MIB < outcome["peak"] <= 65 * MIB
+
+
+@pytest.mark.parametrize("knobs", ["", "encrypt=True", "min_free_bytes=MIB"])
+def test_btrfs_gets_its_space_back_while_runs_drain(tmp_path, knobs):
+    source = f"""
+before, count, taken = free(), 1500, []
+with SpillableReorderBuffer(SpillPolicy("16M", root, {knobs})) as buffer:
+    fill(buffer, shuffled(range(1, count)), 64 * KIB)
+    buffer.insert(0, payload(0, 64 * KIB))
+    for sequence in range(count):
+        if sequence % 300 == 0:
+            taken.append([before - free(), buffer.stats.disk_used])
+        assert buffer.next_in_order() == payload(sequence, 64 * KIB)
+report(taken=taken)
+"""
+    taken = run_on_disk("btrfs", tmp_path, PRELUDE + source, size=400 * MIB)["taken"]
+    assert all(really <= counted + MIB for really, counted in taken), taken
+    assert taken[-1][0] < taken[0][0] / 2
 
 
 def test_free_space_that_cannot_be_measured_is_not_taken(tmp_path):

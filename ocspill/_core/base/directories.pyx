@@ -41,6 +41,7 @@ cdef extern from "<unistd.h>" nogil:
 
 
 cdef extern from "platform.h" nogil:
+    const unsigned EXT4_TYPE, BTRFS_TYPE
     enum: F_DUPFD_CLOEXEC
     void clear_errno()
     int platform_open_without_symlinks(int fd, const char* path)
@@ -56,9 +57,9 @@ cdef bint is_portable = False
 cdef tuple FILE_TYPES = tuple([DTTOIF(kind) for kind in range(256)])  # spares an int for each entry
 
 cdef frozenset STABLE_INODES = frozenset({
-    0xEF53,      # ext2, ext3 and ext4
+    EXT4_TYPE,
+    BTRFS_TYPE,
     0x58465342,  # XFS
-    0x9123683E,  # btrfs
     0x2FC12FC1,  # ZFS
     0xF2F52010,  # F2FS
     0x01021994,  # tmpfs

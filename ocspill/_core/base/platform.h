@@ -106,12 +106,18 @@ static inline void platform_prefer_overwriting(int fd)
 #endif
 }
 
-static inline void platform_set_aside(int fd, off_t offset, off_t size)
+static inline int platform_set_aside(int fd, off_t offset, off_t size)
 {
 #ifdef FALLOC_FL_PUNCH_HOLE
-    fallocate(fd, 0, offset, size);
+    return fallocate(fd, 0, offset, size);
+#else
+    errno = EOPNOTSUPP;
+    return -1;
 #endif
 }
+
+#define EXT4_TYPE 0xEF53u /* and ext2 and ext3 */
+#define BTRFS_TYPE 0x9123683Eu
 
 /* Linux's number for the type, or 0. */
 static inline uint32_t platform_file_system_type(int fd)
@@ -128,7 +134,7 @@ static inline uint32_t platform_file_system_type(int fd)
 static inline int platform_settle_free_space(int fd)
 {
 #ifdef __linux__
-    if (platform_file_system_type(fd) == 0x9123683E)
+    if (platform_file_system_type(fd) == BTRFS_TYPE)
         return syncfs(fd) == 0;
 #endif
     return 0;

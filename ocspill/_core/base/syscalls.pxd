@@ -22,8 +22,11 @@ cdef bint settle_free_space(int fd) noexcept nogil
 # Whether the byte at `offset` lies in no hole.
 cdef bint has_data(int fd, uint64_t offset) noexcept nogil
 cdef bint gains_by_setting_aside(int fd) noexcept nogil
+# An extent is what one call of set_aside took, or else up to 128 MiB that were written together.
+cdef bint frees_only_whole_extents(int fd) noexcept nogil
+# Takes disk space for the range, and makes the file reach its end.
+cdef int set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil
 # Advice only.
-cdef void set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil
 cdef void prefer_overwriting(int fd) noexcept nogil
 cdef void prefer_huge_pages(void* address, size_t size) noexcept nogil
 

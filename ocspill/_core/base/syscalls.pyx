@@ -16,11 +16,12 @@ import os
 
 
 cdef extern from "platform.h" nogil:
+    const unsigned EXT4_TYPE, BTRFS_TYPE
     ssize_t platform_read(int fd, void* data, size_t size, off_t offset)
     ssize_t platform_write(int fd, const void* data, size_t size, off_t offset)
     int platform_free_space(int fd, uint64_t* free)
     int platform_punch(int fd, off_t offset, off_t size)
-    void platform_set_aside(int fd, off_t offset, off_t size)
+    int platform_set_aside(int fd, off_t offset, off_t size)
     void platform_prefer_overwriting(int fd)
     unsigned platform_file_system_type(int fd)
     bint platform_settle_free_space(int fd)
@@ -35,7 +36,6 @@ cdef enum Call:
 CALLS = ("open", "write", "read", "punch", "truncate", "map", "populate", "allocate", "measure")
 
 cdef enum:
-    EXT4 = 0xEF53
     SHORT = -1  # in place of an errno: move half of the bytes
 
 SHORT_TRANSFER = SHORT
@@ -165,11 +165,15 @@ cdef bint has_data(int fd, uint64_t offset) noexcept nogil:
 
 cdef bint gains_by_setting_aside(int fd) noexcept nogil:
     """ext4 writes a third faster to such blocks than to ones that it has yet to find."""
-    return platform_file_system_type(fd) == EXT4
+    return platform_file_system_type(fd) == EXT4_TYPE
 
 
-cdef void set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil:
-    platform_set_aside(fd, offset, size)
+cdef bint frees_only_whole_extents(int fd) noexcept nogil:
+    return platform_file_system_type(fd) == BTRFS_TYPE
+
+
+cdef int set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil:
+    return outcome(platform_set_aside(fd, offset, size))
 
 
 cdef void prefer_overwriting(int fd) noexcept nogil:

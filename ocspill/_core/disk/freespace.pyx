@@ -1,5 +1,6 @@
 """Writes that leave a part of the file system free."""
 
+from libc.errno cimport EDQUOT, ENOSPC
 from libc.stdint cimport uint8_t, uint64_t
 
 cimport ocspill._core.base.syscalls as syscalls
@@ -30,7 +31,17 @@ cdef int write_leaving(uint64_t min_free, int fd, const uint8_t* data, size_t si
     return code
 
 
-cdef int find_room(uint64_t min_free, int fd, size_t size, uint64_t offset) noexcept nogil:
+cdef int set_aside_leaving(uint64_t min_free, int fd, uint64_t size,
+                           uint64_t offset) noexcept nogil:
+    cdef uint64_t start = offset + -offset % PAGE, stop = offset + size - (offset + size) % PAGE
+    if stop <= start:
+        return 0
+    cdef int code = find_room(min_free, fd, stop - start, start) if min_free else 0
+    code = code or syscalls.set_aside(fd, start, stop - start)
+    return code if code in (ENOSPC, EDQUOT, TOO_LITTLE_FREE) else 0
+
+
+cdef int find_room(uint64_t min_free, int fd, uint64_t size, uint64_t offset) noexcept nogil:
     cdef syscalls.Space space
     cdef int code = syscalls.measure(fd, &space)
     if code:
@@ -51,7 +62,7 @@ cdef int find_room(uint64_t min_free, int fd, size_t size, uint64_t offset) noex
     return 0
 
 
-cdef bint is_on_disk(int fd, size_t size, uint64_t offset) noexcept nogil:
+cdef bint is_on_disk(int fd, uint64_t size, uint64_t offset) noexcept nogil:
     # Page by page: a search for the next hole may walk the whole file.
     cdef uint64_t page = offset - offset % PAGE
     while page < offset + size and syscalls.has_data(fd, page):

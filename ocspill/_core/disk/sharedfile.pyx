@@ -72,9 +72,6 @@ cdef class GuestFile(SpillFile):
             return 0
         return self._on_disk(min(self.lodging.taken << self.block_shift, self.size))
 
-    cdef SpillFile sibling(self):
-        return GuestFile(self.host)
-
     def _entitle(self, title):
         return False  # a child cannot take one member out of the parent's pool
 

@@ -27,10 +27,11 @@ cdef class SpillFile:
     cdef uint8_t* states               # a SlotState for each block-sized slot of the file
     cdef uint64_t slots                # entries of `states` in use
     cdef uint64_t slot_capacity        # entries of `states` allocated
-    cdef uint64_t counts[4]            # slots in each state
-    cdef uint64_t lowest[4]            # no slot below this one is in that state
+    cdef uint64_t counts[5]            # slots in each state
+    cdef uint64_t lowest[5]            # no slot below this one is in that state
     cdef bint can_punch                # False once the file system has said that it cannot
     cdef bint grows_in_advance         # by spare slots; for an owner that takes any slot it gets
+    cdef bint has_slot_extents         # on a file system that frees only whole extents
     cdef bint punches_behind           # on the helper thread
     cdef uint64_t stuck                # spare slots that a failed punch left, or 0
     cdef Punching punching             # its holes are the slots that are LEAVING
@@ -54,8 +55,6 @@ cdef class SpillFile:
     cdef bint shorten(self, uint64_t size) noexcept
     # How many of `size` bytes lie together, and where, for a mapping; 0 if they are nowhere.
     cdef uint64_t locate(self, uint64_t offset, uint64_t size, int* fd, uint64_t* position) noexcept
-    # A new, empty file on the same terms.
-    cdef SpillFile sibling(self)
     cdef object damaged(self, str what)
     cpdef close(self, bint keep_contents=*)
 
@@ -68,6 +67,7 @@ cdef class SpillFile:
     cdef uint64_t _find(self, int state, uint64_t first) noexcept
     cdef int _finish_read(self, uint64_t offset, size_t size, int code) except -1
     cdef int _grow_in_advance(self) except -1
+    cdef int _give_extents(self, uint64_t offset, size_t size) noexcept
     cdef int _add_slots(self, uint64_t count, int state) except -1
     cdef void _set_state(self, uint64_t slot, int state) noexcept
     cdef void _trim_tail(self) noexcept

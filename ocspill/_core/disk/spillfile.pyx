@@ -18,7 +18,7 @@ from ..base.process cimport forks
 from ..base.sizes cimport narrow
 from ..base.title cimport Title
 from .cipher cimport Cipher
-from .freespace cimport TOO_LITTLE_FREE, write_leaving
+from .freespace cimport TOO_LITTLE_FREE, set_aside_leaving, write_leaving
 from .sealer cimport ENDS_EARLY, NOT_GENUINE, Sealer, sealed_size
 from .tandem cimport MAX_HOLES, Hole, run_punching
 
@@ -32,6 +32,7 @@ cdef enum SlotState:
     HOLE     # free, and takes no disk space
     SPARE    # free, but still on the disk: the cheapest to write again
     LEAVING  # free, and about to be a hole
+    BARE     # taken, and yet to get an extent of its own
     USED
 
 cdef enum:
@@ -115,9 +116,6 @@ cdef class SpillFile:
                     syscalls.truncate(fd, 0)
                 unistd.close(fd)
 
-    cdef SpillFile sibling(self):
-        return SpillFile(self.directory, self.max_bytes)
-
     cdef uint64_t locate(self, uint64_t offset, uint64_t size, int* fd,
                          uint64_t* position) noexcept:
         fd[0], position[0] = self.fd, offset
@@ -139,13 +137,14 @@ cdef class SpillFile:
     cdef int64_t take_slot(self) except -1:
         self._finish_holes()
         cdef int state = SPARE if self.counts[<int>SPARE] else HOLE
+        cdef int taken = BARE if self.has_slot_extents and state == HOLE else USED
         cdef uint64_t slot = self.lowest[state]
         if self.counts[state]:
             slot = self._find(state, slot)
             self.lowest[state] = slot + 1
-            self._set_state(slot, USED)
+            self._set_state(slot, taken)
             return slot
-        self._add_slots(1, USED)
+        self._add_slots(1, taken)
         return self.slots - 1
 
     cdef inline uint64_t _find(self, int state, uint64_t first) noexcept:
@@ -181,8 +180,27 @@ cdef class SpillFile:
             )
         return 0
 
+    cdef int _give_extents(self, uint64_t offset, size_t size) noexcept:
+        """To the bare slots of a range, so that a hole in the place of one frees its space.
+
+        Otherwise the space would stay taken, and be taken again when the hole is next written.
+        """
+        cdef uint64_t slot, start, stop, end = (offset + size - 1 >> self.block_shift) + 1
+        cdef int code
+        for slot in range(offset >> self.block_shift, min(end, self.slots) if size else 0):
+            if self.states[slot] == BARE:
+                start, stop = slot << self.block_shift, slot + 1 << self.block_shift
+                self.size = max(self.size, stop)
+                start, stop = self._on_disk(start), self._on_disk(stop)
+                with nogil:
+                    code = set_aside_leaving(self.min_free, self.fd, stop - start, start)
+                if code:
+                    return code
+                self._set_state(slot, USED)
+        return 0
+
     cdef void free_slot(self, uint64_t slot) noexcept:
-        self._set_state(slot, SPARE)
+        self._set_state(slot, HOLE if self.states[slot] == BARE else SPARE)
         if self.sealer is not None:
             self.sealer.discard(slot << self.block_shift, self.block_size)
 
@@ -194,7 +212,7 @@ cdef class SpillFile:
 
     cdef void tidy(self) noexcept:
         # A hole in data that has reached the disk takes a while, so few large ones are best.
-        cdef uint64_t used = self.counts[<int>USED]
+        cdef uint64_t used = self.counts[<int>USED] + self.counts[<int>BARE]
         cdef uint64_t allowed = used // 8 + (SPARE_BYTES >> self.block_shift) if used else 0
         cdef uint64_t spare = self.counts[<int>SPARE]
         cdef bint is_behind = self.punches_behind and used << self.block_shift >= BEHIND_BYTES
@@ -212,7 +230,7 @@ cdef class SpillFile:
 
     cdef void _trim_tail(self) noexcept:
         cdef uint64_t slots = self.slots
-        while slots and self.states[slots - 1] != USED:
+        while slots and self.states[slots - 1] not in (BARE, USED):
             slots -= 1
         if not self.shorten(slots << self.block_shift):
             return  # the slots stay spare, and are written again first
@@ -284,6 +302,7 @@ cdef class SpillFile:
         return not self.punching.code
 
     cdef int _open(self) except -1:
+        cdef uint64_t slot
         cdef bint gains
         self.unclosed_warning = (
             f"unclosed spill file in {self.directory.path}; call close() or use a with block"
@@ -296,6 +315,10 @@ cdef class SpillFile:
         with nogil:
             syscalls.prefer_overwriting(self.fd)
             gains = syscalls.gains_by_setting_aside(self.fd)
+            self.has_slot_extents = syscalls.frees_only_whole_extents(self.fd)
+        if self.has_slot_extents:
+            for slot in range(self.slots):
+                self._set_state(slot, BARE if self.states[slot] == USED else HOLE)
         self.punches_behind = has_helper()
         # Such blocks are slower to free, which one core cannot hide.
         self.grows_in_advance &= gains and self.punches_behind and not self.min_free
@@ -328,6 +351,9 @@ cdef class SpillFile:
 
     cdef int _put(self, uint64_t offset, const uint8_t* data, size_t size, bint in_bulk) except -1:
         cdef Sealer sealer = self.sealer
+        cdef int code = self._give_extents(offset, size) if self.counts[<int>BARE] else 0
+        if code:
+            return code
         if self.is_encrypted:
             return EBADF if sealer is None else sealer.write(self.fd, offset, data, size, in_bulk)
         with nogil:
