@@ -106,6 +106,14 @@ static inline void platform_prefer_overwriting(int fd)
 #endif
 }
 
+/* Linux then reads twice as far ahead. */
+static inline void platform_prefer_long_reads(int fd)
+{
+#ifdef POSIX_FADV_SEQUENTIAL
+    posix_fadvise(fd, 0, 0, POSIX_FADV_SEQUENTIAL);
+#endif
+}
+
 static inline int platform_set_aside(int fd, off_t offset, off_t size)
 {
 #ifdef FALLOC_FL_PUNCH_HOLE

@@ -23,6 +23,7 @@ cdef extern from "platform.h" nogil:
     int platform_punch(int fd, off_t offset, off_t size)
     int platform_set_aside(int fd, off_t offset, off_t size)
     void platform_prefer_overwriting(int fd)
+    void platform_prefer_long_reads(int fd)
     unsigned platform_file_system_type(int fd)
     bint platform_settle_free_space(int fd)
     bint platform_has_data(int fd, off_t offset)
@@ -178,6 +179,10 @@ cdef int set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil:
 
 cdef void prefer_overwriting(int fd) noexcept nogil:
     platform_prefer_overwriting(fd)
+
+
+cdef void prefer_long_reads(int fd) noexcept nogil:
+    platform_prefer_long_reads(fd)
 
 
 cdef void prefer_huge_pages(void* address, size_t size) noexcept nogil:

@@ -1,4 +1,4 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t, uint64_t
 
 from .page cimport Entry, Page
 from .pager cimport Pager
@@ -10,6 +10,7 @@ cdef struct Node:
     Node* before        # all nodes in memory form a ring, for the clock
     Node* after
     int children_here   # children in memory; only a node with none can be paged out
+    uint32_t shortcut   # the only one of the tree's that may lead here
     bint placed         # page.place is ours in the file
     bint dirty          # differs from the file
     bint recent         # used since the clock's hand last passed
@@ -30,8 +31,11 @@ cdef class BTree:
     cdef Node* spares           # linked by `after`, so that a split cannot fail half way
     cdef int spare_count
     cdef Node* finger           # the leaf found last, or NULL; it serves runs of nearby keys
-    cdef uint64_t finger_low    # the keys that belong in it, both ends included
+    cdef uint64_t finger_low    # keys that belong in it, both ends included
     cdef uint64_t finger_high
+    # By the low bits of a key's group: a leaf in memory that was dense for such a group, or NULL.
+    cdef Node** shortcuts
+    cdef uint32_t shortcut_count  # 0, or a power of two
 
     # Does all that can fail in adding `key`. No other call may come between this and value_for.
     cdef int prepare(self, uint64_t key) except -1
@@ -57,6 +61,10 @@ cdef class BTree:
 
     cdef Node* _leaf(self, uint64_t key) except NULL
     cdef Node* _descend(self, uint64_t key) except NULL
+    cdef Node* _take_shortcut(self, uint64_t key) noexcept
+    cdef void _add_shortcut(self, Node* leaf) noexcept
+    cdef void _remove_shortcut(self, Node* node) noexcept
+    cdef void _free_shortcuts(self) noexcept
     cdef Node* _load(self, Node* parent, int index) except NULL
     cdef int _reserve(self, int nodes) except -1
     cdef Node* _new_node(self) noexcept

@@ -6,8 +6,8 @@ leave from the ends, where merging would gain nothing.
 """
 
 cimport cython
-from libc.stdint cimport UINT64_MAX, uint8_t, uint64_t, uintptr_t
-from libc.stdlib cimport free
+from libc.stdint cimport UINT64_MAX, uint8_t, uint32_t, uint64_t, uintptr_t
+from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 from .page cimport (
@@ -26,6 +26,8 @@ cdef enum:
     ON_DISK = 1
     MIN_NODES = 8  # a path from the root, with room to spare
     POOLED_NODES = 3
+    MIN_SHORTCUTS = 32  # a tree with fewer nodes is quick to descend
+    MAX_SHORTCUTS = 1 << 16
 
 
 cdef inline Node* node_at(uint64_t reference) noexcept:
@@ -62,6 +64,8 @@ cdef class BTree:
     cdef inline Node* _leaf(self, uint64_t key) except NULL:
         if self.finger and self.finger_low <= key <= self.finger_high:
             return self.finger
+        if self.shortcuts and self._take_shortcut(key):
+            return self.finger
         if self.nodes > self.shed_above:
             self._shed(must=False)
         return self._descend(key)
@@ -82,7 +86,42 @@ cdef class BTree:
             prefetch(&node.page.words[BITMAP_WORDS + key % GROUP])  # where a dense leaf has it
             node.recent = True
         self.finger, self.finger_low, self.finger_high = node, low, high
+        if node.page.kind == DENSE and self.nodes >= MIN_SHORTCUTS:
+            self._add_shortcut(node)
         return node
+
+    cdef inline Node* _take_shortcut(self, uint64_t key) noexcept:
+        """A descent misses the CPU's cache at each level in turn; this misses it once."""
+        cdef Node* leaf = self.shortcuts[key // GROUP & self.shortcut_count - 1]
+        if not leaf:
+            return NULL
+        prefetch(&leaf.page.words[BITMAP_WORDS + key % GROUP])
+        if leaf.page.kind != DENSE or leaf.page.base != group_start(key):
+            return NULL
+        leaf.recent = True
+        self.finger, self.finger_low = leaf, leaf.page.base
+        self.finger_high = max(leaf.page.base + GROUP - 1, key)  # the last group is cut short
+        return leaf
+
+    cdef void _add_shortcut(self, Node* leaf) noexcept:
+        cdef uint32_t count = max(2 * self.shortcut_count, <uint32_t>MIN_SHORTCUTS)
+        if self.shortcut_count < min(self.nodes, <uint64_t>MAX_SHORTCUTS):
+            self._free_shortcuts()
+            self.shortcuts = <Node**>calloc(count, sizeof(Node*))
+            if not self.shortcuts:
+                return
+            self.shortcut_count = count
+        self._remove_shortcut(leaf)
+        leaf.shortcut = <uint32_t>(leaf.page.base // GROUP & self.shortcut_count - 1)
+        self.shortcuts[leaf.shortcut] = leaf
+
+    cdef inline void _remove_shortcut(self, Node* node) noexcept:
+        if node.shortcut < self.shortcut_count and self.shortcuts[node.shortcut] == node:
+            self.shortcuts[node.shortcut] = NULL
+
+    cdef void _free_shortcuts(self) noexcept:
+        free(self.shortcuts)
+        self.shortcuts, self.shortcut_count = NULL, 0
 
     cdef bint get(self, uint64_t key, uint64_t* value) except -1:
         cdef uint64_t* found = leaf_find(&self._leaf(key).page, key) if self.count else NULL
@@ -247,6 +286,8 @@ cdef class BTree:
             spare, self.spares = self.spares, self.spares.after
             free(spare)
         self.spare_count = 0
+        if self.shortcut_count > 2 * self.nodes:
+            self._free_shortcuts()
         return 0
 
     # Nodes in memory
@@ -281,6 +322,7 @@ cdef class BTree:
             self.hand = node.after
         if self.finger == node:
             self.finger = NULL
+        self._remove_shortcut(node)
         node.before.after = node.after
         node.after.before = node.before
         if node.parent:
@@ -296,6 +338,7 @@ cdef class BTree:
         while self.spares:
             node, self.spares = self.spares, self.spares.after
             free(node)
+        self._free_shortcuts()
         self.root = self.hand = self.finger = NULL
         self.nodes = self.count = self.spare_count = self.height = 0
 

@@ -16,6 +16,7 @@ cdef class Log:
     cdef uint64_t staged_from   # the start of a page
     cdef uint64_t written_to    # live bytes below this are in the file; from staged_from to end
     cdef uint64_t unwritten     # records appended since the last write
+    cdef bint has_long_reads     # and the kernel was told
     cdef Checksum checksum      # of the record being appended; a thread's stack may go at exit
 
     # Appends `prefix` as it is, then a record of `payload`: both, or neither. Returns the offset.
@@ -37,6 +38,8 @@ cdef class Log:
     cdef int write_through(self, uint64_t offset) except -1
     # How many of `size` bytes lie together in the file, and where. 0 if `offset` is in no slot.
     cdef uint64_t extent(self, uint64_t offset, uint64_t size, uint64_t* position) noexcept
+    # The same, down to the descriptor, for bytes that are no longer staged.
+    cdef uint64_t locate(self, uint64_t offset, uint64_t size, int* fd, uint64_t* position) noexcept
     # Bytes of held blocks that are dead.
     cdef uint64_t waste(self) noexcept
     # For a caller that has staged its own first MiB.
@@ -50,6 +53,7 @@ cdef class Log:
     cdef int _admit(self, uint64_t size) except -1
     cdef int _put(self, const uint8_t* data, size_t size) except -1
     cdef bint _suits_tandem(self, size_t size) noexcept
+    cdef void _announce_long_reads(self, uint64_t offset) noexcept
     cdef size_t _read_piece(self, uint64_t offset, uint8_t* target, size_t size,
                             uint32_t* crc) except 0
     cdef int _flush(self) except -1

@@ -17,7 +17,7 @@ from ..base.record cimport (
 )
 from ..base.sizes cimport narrow
 from .spillfile cimport PAGE_SIZE, SpillFile
-from ..base.syscalls cimport reallocate
+from ..base.syscalls cimport prefer_long_reads, reallocate
 from .btree cimport BTree
 from .page cimport Entry
 from .tandem cimport TANDEM_BYTES, post_checksum, read_in_tandem
@@ -26,6 +26,7 @@ cdef enum:
     FIRST_STAGING = 1 << 20     # a small spill never needs a file
     STEADY_STAGING = 256 << 10  # stays in the CPU's cache between writes
     READ_PIECE = 256 << 10      # the same, between a read and its checksum
+    LONG_RECORD = 512 << 10
     TANDEM_AFTER = 8 << 20      # a shorter log is not worth a thread
 
 cdef uint64_t NO_SLOT = UINT32_MAX
@@ -93,6 +94,13 @@ cdef class Log:
                 break
             together += self.file.block_size
         return min(together, size)
+
+    cdef uint64_t locate(self, uint64_t offset, uint64_t size, int* fd,
+                         uint64_t* position) noexcept:
+        if offset >= self.staged_from:
+            return 0
+        size = self.extent(offset, min(size, self.staged_from - offset), position)
+        return self.file.locate(position[0], size, fd, position) if size else 0
 
     cdef uint64_t waste(self) noexcept:
         return (self.blocks.count << self.file.block_shift) - self.live
@@ -326,6 +334,8 @@ cdef class Log:
             crc = extend_crc(0, whole, LENGTH_SIZE + size)
             checksum += size
         else:
+            if size >= LONG_RECORD and not self.has_long_reads:
+                self._announce_long_reads(offset)
             self.read(offset, length, LENGTH_SIZE)
             crc = extend_crc(0, length, LENGTH_SIZE)
             while done < size:
@@ -337,15 +347,23 @@ cdef class Log:
             raise self.file.damaged(f"the record at offset {offset} fails its checksum")
         return 0
 
+    cdef void _announce_long_reads(self, uint64_t offset) noexcept:
+        """The kernel reads ahead by the size of a read, and sees only the pieces of ours."""
+        cdef uint64_t position = 0
+        cdef int fd = -1
+        if self.locate(offset, 1, &fd, &position):
+            self.has_long_reads = True
+            with nogil:
+                prefer_long_reads(fd)
+
     cdef size_t _read_piece(self, uint64_t offset, uint8_t* target, size_t size,
                             uint32_t* crc) except 0:
         """Read the first of `size` bytes, extend the CRC over them, and return how many."""
-        cdef uint64_t part = 0, position = 0, place = 0
+        cdef uint64_t part = 0, position = 0
         cdef Py_ssize_t got
         cdef int fd = -1
-        if offset < self.staged_from and not self.file.is_encrypted and self._suits_tandem(size):
-            part = self.extent(offset, min(size, self.staged_from - offset), &position)
-            part = self.file.locate(position, part, &fd, &place) if part else 0
+        if not self.file.is_encrypted and self._suits_tandem(size):
+            part = self.locate(offset, size, &fd, &position)
         if part < TANDEM_BYTES:
             size = min(size, <size_t>READ_PIECE)
             self.read(offset, target, size)
@@ -353,6 +371,6 @@ cdef class Log:
             return size
         size = narrow(part)
         with nogil:
-            got = read_in_tandem(fd, target, size, place, crc)
+            got = read_in_tandem(fd, target, size, position, crc)
         self.file.check_read(position, size, got)
         return size

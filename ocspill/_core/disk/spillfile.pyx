@@ -13,7 +13,7 @@ from libc.string cimport memchr, memset
 from posix cimport unistd
 
 cimport ocspill._core.base.syscalls as syscalls
-from ..base.helper cimport cancel, finish, has_helper, post
+from ..base.helper cimport cancel, finish, has_helper, is_done, post
 from ..base.process cimport forks
 from ..base.sizes cimport narrow
 from ..base.title cimport Title
@@ -220,7 +220,9 @@ cdef class SpillFile:
         if used and spare < self.stuck + self.stuck // 8:
             return  # each try walks all the spare slots
         # Behind, it begins at half way, so that the holes are there by the time they are due.
-        if spare + self.counts[<int>LEAVING] > allowed or (is_behind and spare > allowed // 2):
+        if spare + self.counts[<int>LEAVING] > allowed or (
+            is_behind and spare > allowed // 2 and is_done(&self.punching.job)
+        ):
             self._finish_holes()
             if self.counts[<int>SPARE] > allowed:
                 self._trim_tail()

@@ -35,7 +35,7 @@ cdef class Backlog(Sequencer):
     cdef readonly Keeping _keeping
     cdef Overflow overflow
     cdef Trimmer trimmer
-    cdef uint64_t batches         # evicted while `next` was batches_at
+    cdef uint64_t batches         # evicted while `next` was batches_at; large items make it two
     cdef uint64_t batches_at
     cdef object on_first_spill    # called once, or None
     cdef object probe             # says whether the process is short of memory, or None

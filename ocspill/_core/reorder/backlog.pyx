@@ -21,6 +21,7 @@ cdef object MISSING = object()
 
 cdef enum:
     CACHE_BYTES = 2 << 20  # a backlog that fits in the CPU's cache gains nothing by leaving early
+    LARGE_ITEM = 128 << 10  # malloc maps these, so to refill with them costs more than to write
 
 cdef enum:  # the tag of a spilled item
     RAW, ENCODED
@@ -352,8 +353,9 @@ cdef class Backlog(Sequencer):
             return False
         if not self._find_cutoff(sequence, cost, &cutoff):
             return True
+        cdef bint are_large = self.residents.cost // LARGE_ITEM > self.residents.tree.count
         self._evict_from(cutoff)
-        self.batches = self.batches + 1 if self.batches_at == self.next else 1
+        self.batches = 1 + are_large + (self.batches if self.batches_at == self.next else 0)
         self.batches_at = self.next
         return sequence < cutoff
 

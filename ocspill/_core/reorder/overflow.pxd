@@ -3,7 +3,7 @@ from libc.stdint cimport uint8_t, uint64_t
 from ..disk.log cimport Log
 from .outbox cimport Outbox
 from .pile cimport Pile
-from .runqueue cimport RunQueue
+from .runqueue cimport Run, RunQueue
 from ..base.pooling cimport Member
 from ..disk.btree cimport BTree
 
@@ -51,4 +51,4 @@ cdef class Overflow:
     cdef int _seek_what_can_be(self, uint64_t floor) except -1
     cdef int _forget_below(self, uint64_t floor) except -1
     cdef int _compact(self, uint64_t floor) except -1
-    cdef int _move_least(self, RunQueue merging) except -1
+    cdef int _move_head(self, RunQueue merging, Run run) except -1

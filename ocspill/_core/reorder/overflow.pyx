@@ -55,8 +55,8 @@ cdef class Overflow:
         self.max_runs = member.scaled(MAX_RUNS, 32)
         self.waste_blocks = member.scaled(WASTE_BLOCKS, 8)
         self.mask = NULL
-        while self.max_runs < <size_t>(len(self.runs.heap) + len(self.runs.unsought)) != runs:
-            runs = len(self.runs.heap) + len(self.runs.unsought)
+        while self.max_runs < self.runs.count() != runs:
+            runs = self.runs.count()
             self._compact(floor)
         capacity = narrow(member.scaled(OUTBOX_BYTES, MIN_BUFFER))
         self.outbox.resize(capacity, min(capped(member.limit // 8), capacity))
@@ -185,7 +185,7 @@ cdef class Overflow:
 
     cdef int _compact(self, uint64_t floor) except -1:
         """Merge short runs, when they are too many for memory or pin too many dead bytes."""
-        cdef uint64_t runs = len(self.runs.heap) + len(self.runs.unsought)
+        cdef uint64_t runs = self.runs.count(), least = 0
         cdef size_t turns = 0
         cdef uint64_t block = self.log.file.block_size, short
         cdef uint64_t tolerated = min(self.waste_blocks * block, self.log.file.max_bytes // 4)
@@ -202,15 +202,16 @@ cdef class Overflow:
         self.outbox.tail = None
         merging.allowance = self.runs.full_allowance // 4
         try:
-            while merging.heap:
+            while merging.queued:
                 pace(&turns, 1 << 14)
-                self._move_least(merging)
+                run = merging.find_least(least)
+                least = run.head + 1
+                self._move_head(merging, run)
         finally:
             merging.unload_all()
         return 0
 
-    cdef int _move_least(self, RunQueue merging) except -1:
-        cdef Run run = merging.heap[0]
+    cdef int _move_head(self, RunQueue merging, Run run) except -1:
         cdef bint tag = False
         try:
             item = merging.peek(0, &tag)

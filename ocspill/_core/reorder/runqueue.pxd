@@ -1,4 +1,4 @@
-from cpython.list cimport PyList_GET_SIZE
+from cpython.object cimport PyObject
 from libc.stdint cimport uint32_t, uint64_t
 
 from ..base.bits cimport prefetch
@@ -23,28 +23,30 @@ cdef inline void prefetch_item(const void* item) noexcept:
         prefetch(<const char*>item + 64 * line)
 
 
-cdef class Run:
-    cdef uint64_t offset     # of the current frame; all before it is released
-    cdef uint64_t end
-    cdef uint64_t head       # the next item's sequence, while the run is in the heap
-    cdef uint64_t floor      # items below this were moved to another run
-    cdef bint is_suspect     # a read failed while merging, so it is left out of merges
-    cdef uint64_t frame_end  # where the frame ends, or the head's last frame once that was read
-    cdef Header header
-    cdef Ahead ahead
+cdef class Run:  # what each item needs comes first, to share lines of the CPU's cache
+    cdef uint64_t head       # the next item's sequence, while the run is queued
+    cdef PyObject* chained   # the next run of its bucket, or NULL
     cdef bytes body          # None exactly if the tenure is ABSENT
     cdef Tenure tenure
     cdef uint32_t start      # of the entries, in `body`
     cdef uint32_t at         # of the head's entry, from `start`
     cdef uint32_t left       # items of this frame not yet taken
+    cdef Header header
+    cdef Ahead ahead
+    cdef uint64_t offset     # of the current frame; all before it is released
+    cdef uint64_t frame_end  # where the frame ends, or the head's last frame once that was read
+    cdef uint64_t end
+    cdef uint64_t floor      # items below this were moved to another run
+    cdef Py_ssize_t index    # in `queued`
+    cdef bint is_suspect     # a read failed while merging, so it is left out of merges
 
 
 cdef class RunQueue:
     cdef Frames frames
-    cdef list heap           # runs whose head is known, least head first
-    cdef uint64_t* heads     # of `heap`, side by side, so that a sift visits no run
-    cdef size_t heads_capacity
-    cdef uint64_t least      # the first, unless the heap is empty
+    cdef list queued         # runs whose head is known, in no order
+    cdef PyObject** buckets  # of those runs, by the low bits of their heads; NULL before the first
+    cdef size_t mask         # the number of buckets, less one
+    cdef PyObject* found     # by the last has_head or find_least
     cdef list unsought       # runs whose head must still be read from the file
     cdef set charged_runs
     cdef uint64_t allowance  # bytes that ALLOWED frames may still take
@@ -56,20 +58,30 @@ cdef class RunQueue:
 
     cdef int add(self, Run run) except -1
 
-    # Whether the least known head is `sequence`.
     cdef inline bint has_head(self, uint64_t sequence) noexcept:
-        return PyList_GET_SIZE(self.heap) != 0 and self.least == sequence
+        self.found = self.buckets[<size_t>sequence & self.mask] if self.buckets else NULL
+        while self.found and (<Run>self.found).head != sequence:
+            self.found = (<Run>self.found).chained
+        return self.found != NULL
 
+    cdef inline size_t count(self) noexcept:
+        return len(self.queued) + len(self.unsought)
+
+    # The run with the least head, which none has below `floor`. REQUIRES: one is queued.
+    cdef Run find_least(self, uint64_t floor)
     # Reads the heads of unsought runs, dropping items below `floor`; raises the first failure.
     cdef int seek_all(self, uint64_t floor) except -1
-    # The least head's bytes and tag. Up to `room` bytes of the budget may go to keeping its frame.
+
+    # These four concern the head that has just been found.
+    # Its bytes and tag. Up to `room` bytes of the budget may go to keeping its frame.
     cdef bytes peek(self, uint64_t room, bint* tag)
     # peek and advance in one, for the common case: untagged, and not the last of a kept frame.
     cdef bytes take_plain(self)
     # Moves past the item that peek has just given.
     cdef int advance(self) except -1
-    # Moves past the least head without reading it.
+    # Moves past it without reading it.
     cdef int abandon(self) except -1
+
     cdef int give_up_charged(self) except -1
     # A queue of up to `most` runs of at most `size` bytes, or None if there are not two. They stay
     # in this queue too, as unsought, so that no failure can lose them.
@@ -84,5 +96,9 @@ cdef class RunQueue:
     cdef void _step(self, Run run) noexcept
     cdef void _step_to(self, Run run, Cursor* entry) noexcept
     cdef void _leave_frame(self, Run run) noexcept
-    cdef void _sift_down(self) noexcept
-    cdef int _pop_top(self) except -1
+    cdef int _reserve(self, size_t runs) except -1
+    cdef void _chain_all(self) noexcept
+    cdef void _chain(self, Run run) noexcept
+    cdef void _unchain(self, Run run) noexcept
+    cdef void _remove(self, Run run) noexcept
+    cdef void _look_ahead(self, uint64_t sequence) noexcept

@@ -1,5 +1,6 @@
-"""Runs of frames sorted by sequence, merged through a heap of their heads.
+"""Runs of frames sorted by sequence, found by their heads.
 
+The wanted sequence is always known, so a hash table serves, at one cost for any number of runs.
 Only the heads are in memory, and reading never writes, so draining needs no free disk space.
 """
 
@@ -7,9 +8,11 @@ cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cpython.object cimport PyObject
 from cpython.sequence cimport PySequence_Fast_ITEMS
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport UINT64_MAX, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free
+from libc.string cimport memset
 
+from ..base.bits cimport prefetch
 from ..base.syscalls cimport reallocate
 from ..base.cursor cimport Cursor, cursor_over, take, take_u32
 from ..disk.frames cimport Frames, Header, frame_size
@@ -18,6 +21,8 @@ from ...errors import SpillError
 
 cdef enum:
     BODY_OVERHEAD = 112  # the bytes object, malloc's header and the header read ahead
+    FEW_RUNS = 8         # so many stay in the CPU's cache
+    AHEAD = 2            # items fetched into the cache before their turn
 
 
 @cython.final
@@ -51,52 +56,75 @@ cdef class RunQueue:
     def __cinit__(self, Frames frames not None, uint64_t allowance):
         self.frames = frames
         self.allowance = self.full_allowance = allowance
-        self.heap, self.unsought, self.charged_runs = [], [], set()
+        self.queued, self.unsought, self.charged_runs = [], [], set()
 
     def __dealloc__(self):
-        free(self.heads)
+        free(self.buckets)
 
-    # The heap
+    # The table
 
     cdef int add(self, Run run) except -1:
-        cdef size_t at = len(self.heap)
-        if at == self.heads_capacity:
-            self.heads = <uint64_t*>reallocate(self.heads, (2 * at + 8) * sizeof(uint64_t))
-            self.heads_capacity = 2 * at + 8
-        self.heap.append(run)
-        cdef PyObject** heap = PySequence_Fast_ITEMS(self.heap)
-        while at and run.head < self.heads[(at - 1) // 2]:
-            heap[at], self.heads[at] = heap[(at - 1) // 2], self.heads[(at - 1) // 2]
-            at = (at - 1) // 2
-        heap[at], self.heads[at] = <PyObject*>run, run.head
-        self.least = self.heads[0]
+        self._reserve(len(self.queued) + 1)
+        run.index = len(self.queued)
+        self.queued.append(run)
+        self._chain(run)
         return 0
 
-    cdef void _sift_down(self) noexcept:
-        cdef PyObject** heap = PySequence_Fast_ITEMS(self.heap)
-        cdef PyObject* moving = heap[0]
-        cdef uint64_t* heads = self.heads
-        cdef uint64_t head = (<Run>moving).head
-        cdef size_t at = 0, child = 1, size = len(self.heap)
-        while child < size:
-            child += child + 1 < size and heads[child + 1] < heads[child]
-            if head < heads[child]:
-                break
-            heap[at], heads[at] = heap[child], heads[child]
-            at, child = child, 2 * child + 1
-        heap[at], heads[at] = moving, head
-        self.least = heads[0]
-        if at:  # the caller's work on this item hides the wait for the next two
-            if (<Run>heap[0]).tenure != ABSENT:
-                prefetch_item(entry_of(<Run>heap[0]).at)
-            prefetch_item(heap[1 + (size > 2 and heads[2] < heads[1])])
-
-    cdef int _pop_top(self) except -1:
-        last = self.heap.pop()
-        if self.heap:
-            self.heap[0] = last
-            self._sift_down()
+    cdef int _reserve(self, size_t runs) except -1:
+        cdef size_t size = self.mask + 1
+        while size < 2 * runs:
+            size *= 2
+        if size > self.mask + 1:
+            self.buckets = <PyObject**>reallocate(self.buckets, size * sizeof(PyObject*))
+            self.mask = size - 1
+            self._chain_all()
         return 0
+
+    cdef void _chain_all(self) noexcept:
+        cdef Py_ssize_t index
+        if self.buckets:
+            memset(self.buckets, 0, (self.mask + 1) * sizeof(PyObject*))
+        for index in range(len(self.queued)):
+            (<Run>self.queued[index]).index = index
+            self._chain(<Run>self.queued[index])
+
+    cdef inline void _chain(self, Run run) noexcept:
+        cdef PyObject** bucket = &self.buckets[<size_t>run.head & self.mask]
+        run.chained, bucket[0] = bucket[0], <PyObject*>run
+
+    cdef inline void _unchain(self, Run run) noexcept:
+        cdef PyObject** link = &self.buckets[<size_t>run.head & self.mask]
+        while link[0] != <PyObject*>run:
+            link = &(<Run>link[0]).chained
+        link[0] = run.chained
+
+    cdef void _remove(self, Run run) noexcept:
+        self._unchain(run)
+        cdef Run last = self.queued.pop()
+        if last is not run:
+            self.queued[run.index], last.index = last, run.index
+
+    cdef inline void _look_ahead(self, uint64_t sequence) noexcept:
+        """Into the CPU's cache: a coming item, and the run that says where a later one is."""
+        if len(self.queued) <= FEW_RUNS:
+            return
+        cdef PyObject* run = self.buckets[<size_t>(sequence + 2 * AHEAD) & self.mask]
+        if run:
+            prefetch(run)
+            prefetch(&(<Run>run).at)
+            prefetch(&(<Run>run).header.raw_size)
+        run = self.buckets[<size_t>(sequence + AHEAD) & self.mask]
+        if run and (<Run>run).tenure != ABSENT:
+            prefetch_item(PyBytes_AS_STRING((<Run>run).body) + (<Run>run).start + (<Run>run).at)
+
+    cdef Run find_least(self, uint64_t floor):
+        cdef PyObject* run
+        cdef uint64_t least = UINT64_MAX
+        if not self.has_head(floor):
+            for run in PySequence_Fast_ITEMS(self.queued)[:len(self.queued)]:
+                least = min(least, (<Run>run).head)
+            self.has_head(least)
+        return <Run>self.found
 
     # Reading
 
@@ -133,7 +161,7 @@ cdef class RunQueue:
         return False
 
     cdef bytes peek(self, uint64_t room, bint* tag):
-        cdef Run run = <Run>self.heap[0]
+        cdef Run run = <Run>self.found
         cdef uint64_t end = run.offset
         if not run.header.count:
             item = self.frames.read_item(&end, run.header)
@@ -153,7 +181,7 @@ cdef class RunQueue:
         return PyBytes_FromStringAndSize(<const char*>data, size_and_tag >> 1)
 
     cdef bytes take_plain(self):
-        cdef Run run = <Run>self.heap[0]
+        cdef Run run = <Run>self.found
         if run.tenure <= PASSING or run.left < 2:
             return None
         cdef Cursor cursor = entry_of(run)
@@ -163,33 +191,40 @@ cdef class RunQueue:
         if size_and_tag & 1 or cursor.overran:
             return None
         item = PyBytes_FromStringAndSize(<const char*>data, size_and_tag >> 1)
+        self._look_ahead(run.head)
+        self._unchain(run)
         self._step_to(run, &cursor)
-        self._sift_down()
+        self._chain(run)
         return item
 
     cdef int advance(self) except -1:
-        cdef Run run = <Run>self.heap[0]
+        cdef Run run = <Run>self.found
         cdef Header header
+        self._look_ahead(run.head)
+        if run.left <= 1 and not run.ahead.valid:
+            if run.frame_end < run.end:
+                self.unsought.append(run)
+            self._leave_frame(run)
+            self._remove(run)
+            return 0
+        self._unchain(run)
         if run.left > 1:
             self._step(run)
             if run.tenure == PASSING:
                 self._unload(run)
-        elif run.ahead.valid:
+        else:
             header = run.ahead.header
             self._leave_frame(run)
             enter_frame(run, &header)
-        else:
-            if run.frame_end < run.end:
-                self.unsought.append(run)
-            self._leave_frame(run)
-            return self._pop_top()
-        self._sift_down()
+        self._chain(run)
         return 0
 
     cdef int abandon(self) except -1:
-        self.unsought.append(self.heap[0])
-        self._unload(self.heap[0])
-        return self._pop_top()
+        cdef Run run = <Run>self.found
+        self.unsought.append(run)
+        self._unload(run)
+        self._remove(run)
+        return 0
 
     cdef void _step(self, Run run) noexcept:
         cdef Cursor cursor = entry_of(run)
@@ -247,21 +282,23 @@ cdef class RunQueue:
     # Whole runs
 
     cdef RunQueue lend(self, uint64_t size, int most):
-        cdef RunQueue lent = RunQueue(self.frames, 0), rest = RunQueue(self.frames, 0)
+        cdef RunQueue lent = RunQueue(self.frames, 0)
+        cdef list chosen = [], rest = []
         cdef Run run
-        for run in self.heap:
-            if run.end - run.offset <= size and len(lent.heap) < most and not run.is_suspect:
-                lent.add(run)
+        for run in self.queued:
+            if run.end - run.offset <= size and len(chosen) < most and not run.is_suspect:
+                chosen.append(run)
             else:
-                rest.add(run)
-        if len(lent.heap) < 2:
+                rest.append(run)
+        if len(chosen) < 2:
             return None
-        for run in lent.heap:
+        lent._reserve(len(chosen))
+        self.unsought += chosen
+        for run in chosen:
             self._unload(run)
-        self.unsought += lent.heap
-        self.heap, self.least = rest.heap, rest.least
-        self.heads, rest.heads = rest.heads, self.heads
-        self.heads_capacity = rest.heads_capacity
+        self.queued, lent.queued = rest, chosen
+        self._chain_all()
+        lent._chain_all()
         return lent
 
     cdef void set_allowance(self, uint64_t size) noexcept:
@@ -271,12 +308,14 @@ cdef class RunQueue:
         self.full_allowance = size
 
     cdef void unload_all(self) noexcept:
-        for run in self.heap:
+        for run in self.queued:
             self._unload(run)
 
     cdef void release_all(self) noexcept:
         cdef Run run
-        while self.heap or self.unsought:
-            run = (self.heap or self.unsought).pop()
+        free(self.buckets)
+        self.buckets, self.mask = NULL, 0
+        while self.queued or self.unsought:
+            run = (self.queued or self.unsought).pop()
             run.frame_end = run.end
             self._leave_frame(run)
