@@ -114,6 +114,14 @@ static inline void platform_prefer_long_reads(int fd)
 #endif
 }
 
+/* Not POSIX_FADV_WILLNEED, which makes single pages: these are slower to write, read and free. */
+static inline void platform_bring_into_cache(int fd, off_t offset, off_t size)
+{
+    char byte;
+    for (off_t at = offset; at < offset + size && pread(fd, &byte, 1, at) == 1; at += 4096)
+        continue;
+}
+
 static inline int platform_set_aside(int fd, off_t offset, off_t size)
 {
 #ifdef FALLOC_FL_PUNCH_HOLE

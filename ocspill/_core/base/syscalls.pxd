@@ -29,6 +29,8 @@ cdef int set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil
 # Advice only.
 cdef void prefer_overwriting(int fd) noexcept nogil
 cdef void prefer_long_reads(int fd) noexcept nogil
+cdef bint try_lengthening(int fd, uint64_t size) noexcept nogil
+cdef void bring_into_cache(int fd, uint64_t offset, uint64_t size) noexcept nogil
 cdef void prefer_huge_pages(void* address, size_t size) noexcept nogil
 
 # realloc that raises MemoryError. Pair it with libc's free.

@@ -24,6 +24,7 @@ cdef extern from "platform.h" nogil:
     int platform_set_aside(int fd, off_t offset, off_t size)
     void platform_prefer_overwriting(int fd)
     void platform_prefer_long_reads(int fd)
+    void platform_bring_into_cache(int fd, off_t offset, off_t size)
     unsigned platform_file_system_type(int fd)
     bint platform_settle_free_space(int fd)
     bint platform_has_data(int fd, off_t offset)
@@ -183,6 +184,14 @@ cdef void prefer_overwriting(int fd) noexcept nogil:
 
 cdef void prefer_long_reads(int fd) noexcept nogil:
     platform_prefer_long_reads(fd)
+
+
+cdef bint try_lengthening(int fd, uint64_t size) noexcept nogil:
+    return ftruncate(fd, size) == 0
+
+
+cdef void bring_into_cache(int fd, uint64_t offset, uint64_t size) noexcept nogil:
+    platform_bring_into_cache(fd, offset, size)
 
 
 cdef void prefer_huge_pages(void* address, size_t size) noexcept nogil:

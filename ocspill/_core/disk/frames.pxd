@@ -46,5 +46,7 @@ cdef class Frames:
                     size_t* start, Ahead* ahead)
     # What write_item wrote, given its first header. Moves offset[0] to its end.
     cdef bytes read_item(self, uint64_t* offset, Header header)
+    # As Log.read_ahead, for a later read_item.
+    cdef bint read_item_ahead(self, uint64_t offset, const Header* header) noexcept
 
     cdef bytes _compress(self, const uint8_t* body, size_t size)

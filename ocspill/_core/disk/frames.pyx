@@ -164,7 +164,11 @@ cdef class Frames:
 
     cdef bytes read_item(self, uint64_t* offset, Header header):
         cdef uint64_t at = offset[0], size = header.item_size, done = 0
-        cdef bytes item = PyBytes_FromStringAndSize(NULL, addressable(size))
+        cdef bytes item = self.log.take_coming(at + HEADER_SIZE)
+        if item is not None:
+            offset[0] += frame_size(&header)
+            return item
+        item = PyBytes_FromStringAndSize(NULL, addressable(size))
         while True:
             if header.item_size != size or header.raw_size > size - done:
                 raise self.log.file.damaged(f"the frame at offset {at} is out of place")
@@ -175,3 +179,9 @@ cdef class Frames:
                 offset[0] = at
                 return item
             self.read_header(at, &header)
+
+    cdef bint read_item_ahead(self, uint64_t offset, const Header* header) noexcept:
+        return (
+            header.item_size == header.raw_size == header.stored_size
+            and self.log.read_ahead(offset + HEADER_SIZE, header.raw_size)
+        )

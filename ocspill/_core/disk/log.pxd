@@ -2,7 +2,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from .spillfile cimport SpillFile
 from .btree cimport BTree
-from .tandem cimport Checksum
+from .tandem cimport Checksum, Reading
 
 
 cdef class Log:
@@ -18,6 +18,9 @@ cdef class Log:
     cdef uint64_t unwritten     # records appended since the last write
     cdef bint has_long_reads     # and the kernel was told
     cdef Checksum checksum      # of the record being appended; a thread's stack may go at exit
+    cdef bytes coming            # the payload that is being read ahead, or None
+    cdef uint64_t coming_from    # the offset of its record
+    cdef Reading reading         # of its first extent
 
     # Appends `prefix` as it is, then a record of `payload`: both, or neither. Returns the offset.
     cdef uint64_t append(self, const uint8_t* prefix, size_t prefix_size,
@@ -25,6 +28,12 @@ cdef class Log:
     cdef int read(self, uint64_t offset, uint8_t* target, size_t size) except -1
     # Reads and checks the record at `offset`, whose payload the caller knows to be `size` bytes.
     cdef int read_record(self, uint64_t offset, uint8_t* payload, size_t size) except -1
+    # Has the helper thread begin on such a payload, if that is worth it. Returns whether it has.
+    # REQUIRES: no other is coming, and the owner uses no offset twice.
+    cdef bint read_ahead(self, uint64_t offset, size_t size) noexcept
+    # The payload, read and checked; or None if it is not coming, or its reading failed.
+    cdef bytes take_coming(self, uint64_t offset)
+    cdef void drop_coming(self) noexcept
     # Each byte may be released once.
     cdef void release(self, uint64_t offset, uint64_t size) noexcept
     # These two let offsets be used again, so they are for an owner that has no pins or views.
@@ -53,6 +62,11 @@ cdef class Log:
     cdef int _admit(self, uint64_t size) except -1
     cdef int _put(self, const uint8_t* data, size_t size) except -1
     cdef bint _suits_tandem(self, size_t size) noexcept
+    cdef int _finish_record(self, uint64_t offset, uint8_t* payload, size_t size, size_t done,
+                            uint32_t crc) except -1
+    cdef object _damaged_record(self, uint64_t offset)
+    cdef size_t _tandem_extent(self, uint64_t offset, size_t size, int* fd,
+                               uint64_t* position) noexcept
     cdef void _announce_long_reads(self, uint64_t offset) noexcept
     cdef size_t _read_piece(self, uint64_t offset, uint8_t* target, size_t size,
                             uint32_t* crc) except 0

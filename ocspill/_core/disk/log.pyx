@@ -5,6 +5,7 @@ much of the block is still live; a block with nothing live gives its slot back.
 """
 
 cimport cython
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.stdint cimport UINT32_MAX, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memmove
@@ -20,7 +21,9 @@ from .spillfile cimport PAGE_SIZE, SpillFile
 from ..base.syscalls cimport prefer_long_reads, reallocate
 from .btree cimport BTree
 from .page cimport Entry
-from .tandem cimport TANDEM_BYTES, post_checksum, read_in_tandem
+from .tandem cimport (
+    TANDEM_BYTES, Reading, finish_reading, post_checksum, start_reading, stop_reading,
+)
 
 cdef enum:
     FIRST_STAGING = 1 << 20     # a small spill never needs a file
@@ -40,7 +43,14 @@ cdef inline uint64_t with_slot(uint64_t entry, uint64_t slot) noexcept:
     return slot << 32 | <uint32_t>entry
 
 
+cdef inline uint32_t crc_of_length(size_t size) noexcept:
+    cdef uint8_t length[LENGTH_SIZE]
+    store_le32(length, size)
+    return extend_crc(0, length, LENGTH_SIZE)
+
+
 @cython.final
+@cython.no_gc_clear
 cdef class Log:
     """Not locked: the structure that owns it is."""
 
@@ -53,9 +63,11 @@ cdef class Log:
         self.steady_size = narrow(min(share, <uint64_t>STEADY_STAGING))
 
     def __dealloc__(self):
+        stop_reading(&self.reading)
         free(self.staging)
 
     cpdef close(self, bint keep_contents=False):
+        self.drop_coming()
         self.blocks.clear()
         free(self.staging)
         self.staging = NULL
@@ -324,28 +336,33 @@ cdef class Log:
 
     cdef int read_record(self, uint64_t offset, uint8_t* payload, size_t size) except -1:
         cdef uint8_t whole[4096]
-        cdef uint8_t* length = whole
-        cdef uint8_t* checksum = whole + LENGTH_SIZE
         cdef uint32_t crc
-        cdef size_t done = 0
-        if size + RECORD_OVERHEAD <= sizeof(whole):  # a copy is cheaper than two more calls
-            self.read(offset, whole, size + RECORD_OVERHEAD)
-            memcpy(payload, whole + LENGTH_SIZE, size)
-            crc = extend_crc(0, whole, LENGTH_SIZE + size)
-            checksum += size
-        else:
+        if size + RECORD_OVERHEAD > sizeof(whole):
             if size >= LONG_RECORD and not self.has_long_reads:
                 self._announce_long_reads(offset)
-            self.read(offset, length, LENGTH_SIZE)
-            crc = extend_crc(0, length, LENGTH_SIZE)
-            while done < size:
-                done += self._read_piece(
-                    offset + LENGTH_SIZE + done, payload + done, size - done, &crc
-                )
-            self.read(offset + LENGTH_SIZE + size, checksum, CHECKSUM_SIZE)
-        if load_le32(length) != size or load_le32(checksum) != crc:
-            raise self.file.damaged(f"the record at offset {offset} fails its checksum")
+            return self._finish_record(offset, payload, size, 0, crc_of_length(size))
+        self.read(offset, whole, size + RECORD_OVERHEAD)  # a copy is cheaper than two more calls
+        memcpy(payload, whole + LENGTH_SIZE, size)
+        crc = extend_crc(0, whole, LENGTH_SIZE + size)
+        if load_le32(whole) != size or load_le32(whole + LENGTH_SIZE + size) != crc:
+            raise self._damaged_record(offset)
         return 0
+
+    cdef int _finish_record(self, uint64_t offset, uint8_t* payload, size_t size, size_t done,
+                            uint32_t crc) except -1:
+        """`crc` covers the length and the first `done` bytes."""
+        cdef uint8_t length[LENGTH_SIZE]
+        cdef uint8_t checksum[CHECKSUM_SIZE]
+        self.read(offset, length, LENGTH_SIZE)
+        while done < size:
+            done += self._read_piece(offset + LENGTH_SIZE + done, payload + done, size - done, &crc)
+        self.read(offset + LENGTH_SIZE + size, checksum, CHECKSUM_SIZE)
+        if load_le32(length) != size or load_le32(checksum) != crc:
+            raise self._damaged_record(offset)
+        return 0
+
+    cdef object _damaged_record(self, uint64_t offset):
+        return self.file.damaged(f"the record at offset {offset} fails its checksum")
 
     cdef void _announce_long_reads(self, uint64_t offset) noexcept:
         """The kernel reads ahead by the size of a read, and sees only the pieces of ours."""
@@ -356,21 +373,64 @@ cdef class Log:
             with nogil:
                 prefer_long_reads(fd)
 
+    cdef size_t _tandem_extent(self, uint64_t offset, size_t size, int* fd,
+                               uint64_t* position) noexcept:
+        """As `locate`, but 0 unless the helper thread should share the reading."""
+        if self.file.is_encrypted or not self._suits_tandem(size):
+            return 0
+        size = narrow(self.locate(offset, size, fd, position))
+        return size if size >= TANDEM_BYTES else 0
+
     cdef size_t _read_piece(self, uint64_t offset, uint8_t* target, size_t size,
                             uint32_t* crc) except 0:
         """Read the first of `size` bytes, extend the CRC over them, and return how many."""
-        cdef uint64_t part = 0, position = 0
-        cdef Py_ssize_t got
+        cdef uint64_t position = 0
         cdef int fd = -1
-        if not self.file.is_encrypted and self._suits_tandem(size):
-            part = self.locate(offset, size, &fd, &position)
-        if part < TANDEM_BYTES:
-            size = min(size, <size_t>READ_PIECE)
-            self.read(offset, target, size)
-            crc[0] = extend_crc(crc[0], target, size)
-            return size
-        size = narrow(part)
+        cdef size_t part = self._tandem_extent(offset, size, &fd, &position)
+        cdef Reading reading
+        cdef Py_ssize_t got
+        if part:
+            with nogil:
+                start_reading(&reading, fd, target, part, position)
+                got = finish_reading(&reading, crc)
+            self.file.check_read(position, part, got)
+        else:
+            part = min(size, <size_t>READ_PIECE)
+            self.read(offset, target, part)
+            crc[0] = extend_crc(crc[0], target, part)
+        return part
+
+    # Reading ahead
+
+    cdef bint read_ahead(self, uint64_t offset, size_t size) noexcept:
+        cdef uint64_t position = 0
+        cdef int fd = -1
+        cdef size_t part = self._tandem_extent(offset + LENGTH_SIZE, size, &fd, &position)
+        if not part:
+            return False
+        try:
+            self.coming, self.coming_from = PyBytes_FromStringAndSize(NULL, size), offset
+        except MemoryError:
+            return False
+        start_reading(&self.reading, fd, <uint8_t*>PyBytes_AS_STRING(self.coming), part, position)
+        return True
+
+    cdef bytes take_coming(self, uint64_t offset):
+        cdef Py_ssize_t got
+        if self.coming is None or self.coming_from != offset:
+            return None
+        cdef uint32_t crc = crc_of_length(len(self.coming))
         with nogil:
-            got = read_in_tandem(fd, target, size, position, crc)
-        self.file.check_read(position, size, got)
-        return size
+            got = finish_reading(&self.reading, &crc)
+        cdef bytes payload = self.coming
+        self.coming = None
+        if got != <Py_ssize_t>self.reading.size:
+            return None  # the cause may have passed since
+        self._finish_record(offset, self.reading.data, len(payload), self.reading.size, crc)
+        return payload
+
+    cdef void drop_coming(self) noexcept:
+        if self.coming is not None:
+            with nogil:
+                stop_reading(&self.reading)
+            self.coming = None

@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 from ..base.title cimport Title
 from .sealer cimport Sealer
 from .tandem cimport Punching
+from .warming cimport Warming
 
 cdef enum:
     PAGE_SIZE = 4096
@@ -33,8 +34,10 @@ cdef class SpillFile:
     cdef bint grows_in_advance         # by spare slots; for an owner that takes any slot it gets
     cdef bint has_slot_extents         # on a file system that frees only whole extents
     cdef bint punches_behind           # on the helper thread
+    cdef uint64_t swept                # holes are sought from here on, so each has time to grow
     cdef uint64_t stuck                # spare slots that a failed punch left, or 0
     cdef Punching punching             # its holes are the slots that are LEAVING
+    cdef Warming warming               # may leave a hole beyond `size`
     cdef uint64_t size                 # of the file; all sizes and offsets are as in clear
     cdef readonly uint64_t bytes_written
 

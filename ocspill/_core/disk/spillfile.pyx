@@ -21,12 +21,18 @@ from .cipher cimport Cipher
 from .freespace cimport TOO_LITTLE_FREE, set_aside_leaving, write_leaving
 from .sealer cimport ENDS_EARLY, NOT_GENUINE, Sealer, sealed_size
 from .tandem cimport MAX_HOLES, Hole, run_punching
+from .warming cimport note_write
 
 import os
 
 from ..._shared.failures import io_error
 from ...errors import CorruptSpillError, OutOfSpaceError
 from ..base.process import disown_in_child
+
+
+cdef extern from "heap.h" nogil:
+    double monotonic_seconds()
+
 
 cdef enum SlotState:
     HOLE     # free, and takes no disk space
@@ -42,6 +48,7 @@ cdef enum:
     MIN_BLOCKS = 64        # a small max_bytes gets small blocks, so that it can be filled
     SPARE_BYTES = 8 << 20  # kept for reuse before any is given back
     MIN_ADVANCE = 2 << 20
+    SLOW_ADVANCE_MS = 10
     BEHIND_BYTES = 16 << 20  # a file with less in use is not worth a thread
 
 
@@ -72,6 +79,7 @@ cdef class SpillFile:
     def __dealloc__(self):
         # Not in __del__: in a cycle, another finalizer may yet use the file, or close it.
         cancel(&self.punching.job)
+        cancel(&self.warming.job)
         free(self.states)
         if self.fd >= 0:
             unistd.close(self.fd)
@@ -112,6 +120,7 @@ cdef class SpillFile:
         if fd >= 0:
             with nogil:
                 cancel(&self.punching.job)
+                cancel(&self.warming.job)
                 if empty_it:
                     syscalls.truncate(fd, 0)
                 unistd.close(fd)
@@ -148,9 +157,11 @@ cdef class SpillFile:
         return self.slots - 1
 
     cdef inline uint64_t _find(self, int state, uint64_t first) noexcept:
-        """REQUIRES: some slot from `first` on is in that state."""
+        """The next slot in that state, or `slots` if there is none."""
+        if first >= self.slots:
+            return self.slots
         cdef void* found = memchr(self.states + first, state, narrow(self.slots - first))
-        return <uint8_t*>found - self.states
+        return <uint8_t*>found - self.states if found else self.slots
 
     cdef int _add_slots(self, uint64_t count, int state) except -1:
         cdef uint64_t capacity = 2 * (self.slots + count) + 64
@@ -175,9 +186,12 @@ cdef class SpillFile:
         self._add_slots(advance, SPARE)
         self.size = self.slots << self.block_shift
         with nogil:
+            began = monotonic_seconds()
             syscalls.set_aside(
                 self.fd, self._on_disk(start), self._on_disk(self.size) - self._on_disk(start)
             )
+            # On a busy disk it waits to read a bitmap, which plain writes leave to the kernel.
+            self.grows_in_advance = monotonic_seconds() - began < 1e-3 * SLOW_ADVANCE_MS
         return 0
 
     cdef int _give_extents(self, uint64_t offset, size_t size) noexcept:
@@ -249,7 +263,7 @@ cdef class SpillFile:
             with nogil:
                 code = syscalls.truncate(self.fd, self._on_disk(size))
             if not code:
-                self.size = size
+                self.size, self.warming.stop = size, 0
         return not code
 
     cdef void _punch_spares(self) noexcept:
@@ -262,7 +276,7 @@ cdef class SpillFile:
 
     cdef bint _choose_holes(self) noexcept:
         """Make spare slots LEAVING, and return whether there were any. REQUIRES: none is yet."""
-        cdef uint64_t first = self.lowest[<int>SPARE], end, slot, start, stop
+        cdef uint64_t first, end, slot, start, stop
         if not self.can_punch or self.fd < 0 or not self.counts[<int>SPARE]:
             return False
         if self.title is not None and not self.title.secure():
@@ -270,7 +284,10 @@ cdef class SpillFile:
         self.punching.job.run, self.punching.fd = run_punching, self.fd
         self.punching.punched = self.punching.code = 0
         while self.counts[<int>SPARE] and self.punching.count < MAX_HOLES:
-            first = self._find(SPARE, first)
+            first = self._find(SPARE, max(self.swept, self.lowest[<int>SPARE]))
+            if first == self.slots:
+                self.swept = 0
+                continue
             end = first + 1
             while end < self.slots and self.states[end] == SPARE:
                 end += 1
@@ -284,7 +301,7 @@ cdef class SpillFile:
             self.punching.count += 1
             for slot in range(first, end):
                 self._set_state(slot, LEAVING)
-            self.lowest[<int>SPARE] = first = end
+            self.swept = end
         return True
 
     cdef bint _finish_holes(self) noexcept:
@@ -324,6 +341,8 @@ cdef class SpillFile:
         self.punches_behind = has_helper()
         # Such blocks are slower to free, which one core cannot hide.
         self.grows_in_advance &= gains and self.punches_behind and not self.min_free
+        if self.grows_in_advance:
+            self.warming.fd, self.warming.limit = self.fd, self.max_bytes
         return 0
 
     cdef int write(self, uint64_t offset, const uint8_t* data, size_t size,
@@ -359,7 +378,10 @@ cdef class SpillFile:
         if self.is_encrypted:
             return EBADF if sealer is None else sealer.write(self.fd, offset, data, size, in_bulk)
         with nogil:
-            return write_leaving(self.min_free, self.fd, data, size, offset)
+            began = monotonic_seconds()
+            code = write_leaving(self.min_free, self.fd, data, size, offset)
+            note_write(&self.warming, size, monotonic_seconds() - began, self.size)
+        return code
 
     cdef int read(self, uint64_t offset, uint8_t* data, size_t size) except -1:
         cdef Sealer sealer = self.sealer

@@ -14,6 +14,26 @@ cdef struct Checksum:  # a job that extends `crc` over the data
     uint32_t crc
 
 
+cdef struct Reading  # by the caller and the helper, each a Reader
+
+
+cdef struct Reader:
+    Job job
+    Reading* reading
+    size_t done      # bytes
+    uint32_t crc     # its pieces' share of the CRC of the whole
+    Py_ssize_t got   # by its last read
+
+
+cdef struct Reading:
+    Reader helper
+    int fd
+    uint8_t* data
+    size_t size
+    uint64_t offset
+    uint64_t taken  # bytes; it passes `size` at the end
+
+
 cdef struct Hole:
     uint64_t first   # slots
     uint64_t end
@@ -33,6 +53,9 @@ cdef struct Punching:  # a job that punches holes in order, and stops at a failu
 cdef void run_punching(Job* job) noexcept nogil
 cdef void post_checksum(Checksum* checksum, uint32_t crc, const uint8_t* data,
                         size_t size) noexcept nogil
-# As syscalls.read_all, and extends crc[0] over the data.
-cdef Py_ssize_t read_in_tandem(int fd, uint8_t* data, size_t size, uint64_t offset,
-                               uint32_t* crc) noexcept nogil
+# Neither `reading` nor `data` may go before one of the next two has returned.
+cdef void start_reading(Reading* reading, int fd, uint8_t* data, size_t size,
+                        uint64_t offset) noexcept nogil
+# Reads what is left. Gives what syscalls.read_all would, and extends crc[0] if that is all.
+cdef Py_ssize_t finish_reading(Reading* reading, uint32_t* crc) noexcept nogil
+cdef void stop_reading(Reading* reading) noexcept nogil

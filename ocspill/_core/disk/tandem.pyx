@@ -1,6 +1,6 @@
 """The jobs that a spill file gives to the helper thread.
 
-No live data depends on one once its call has returned, so a failure is that call's own.
+None writes live data, so a failure loses nothing.
 """
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
@@ -40,34 +40,29 @@ cdef void run_checksum(Job* job) noexcept nogil:
 
 # Each thread takes the next piece until none is left, so it does not matter how late the helper
 # comes. They go in the file's order, or the kernel would stop reading ahead.
-cdef struct Reading:
-    int fd
-    uint8_t* data
-    size_t size
-    uint64_t offset
-    uint64_t taken  # bytes; it passes `size` at the end
+cdef void start_reading(Reading* reading, int fd, uint8_t* data, size_t size,
+                        uint64_t offset) noexcept nogil:
+    reading[0] = Reading(new_reader(reading), fd, data, size, offset, 0)
+    post(&reading.helper.job)
 
 
-cdef struct Reader:
-    Job job
-    Reading* reading
-    size_t done      # bytes
-    uint32_t crc     # its pieces' share of the CRC of the whole
-    Py_ssize_t got   # by its last read
-
-
-cdef Py_ssize_t read_in_tandem(int fd, uint8_t* data, size_t size, uint64_t offset,
-                               uint32_t* crc) noexcept nogil:
-    cdef Reading reading = Reading(fd, data, size, offset, 0)
-    cdef Reader caller = Reader(Job(read_pieces, NULL, 0), &reading, 0, 0, 0)
-    cdef Reader helper = caller
-    post(&helper.job)
+cdef Py_ssize_t finish_reading(Reading* reading, uint32_t* crc) noexcept nogil:
+    cdef Reader caller = new_reader(reading)
     read_pieces(&caller.job)
-    cancel(&helper.job)
-    if caller.done + helper.done != size:
-        return min(caller.got, helper.got, 0)
-    crc[0] = join_crcs(crc[0], caller.crc ^ helper.crc, size)
-    return size
+    cancel(&reading.helper.job)
+    if caller.done + reading.helper.done != reading.size:
+        return min(caller.got, reading.helper.got, 0)
+    crc[0] = join_crcs(crc[0], caller.crc ^ reading.helper.crc, reading.size)
+    return reading.size
+
+
+cdef void stop_reading(Reading* reading) noexcept nogil:
+    add_to(&reading.taken, reading.size)
+    cancel(&reading.helper.job)
+
+
+cdef inline Reader new_reader(Reading* reading) noexcept nogil:
+    return Reader(Job(read_pieces, NULL, 0), reading, 0, 0, 0)
 
 
 cdef void read_pieces(Job* job) noexcept nogil:

@@ -491,6 +491,8 @@ cdef class Backlog(Sequencer):
         if tag == ENCODED:
             item = self._keeping.unpack(item) if self.codec is None else self.codec.decode(item)
         self.overflow.advance()
+        if self.overflow.runs.has_head(self.next + 1):
+            self.overflow.runs.read_ahead(self._room_to_reload())
         if tag == ENCODED and self.codec is None:
             self._keeping.consume(item, is_last=self.depth == 1)
         return item

@@ -64,6 +64,7 @@ cdef class Overflow:
         return self.members.set_memory(member.scaled(self.index_memory, 0))
 
     cdef void close(self) noexcept:
+        self.log.drop_coming()
         self.log.file.close()
         self.runs.release_all()
         self.members.clear()

@@ -49,10 +49,11 @@ cdef class RunQueue:
     cdef PyObject* found     # by the last has_head or find_least
     cdef list unsought       # runs whose head must still be read from the file
     cdef set charged_runs
+    cdef Run coming          # its head is being read ahead, and is charged; or None
     cdef uint64_t allowance  # bytes that ALLOWED frames may still take
     cdef uint64_t full_allowance
     cdef uint64_t wasted     # bytes read for one item of a frame, for want of room to keep it
-    cdef uint64_t charged    # bytes of CHARGED frames
+    cdef uint64_t charged    # bytes of CHARGED frames, and of the item that is coming
     cdef uint64_t reloaded   # items in ALLOWED and CHARGED frames
     cdef uint64_t loads      # reads of a frame
 
@@ -72,9 +73,11 @@ cdef class RunQueue:
     # Reads the heads of unsought runs, dropping items below `floor`; raises the first failure.
     cdef int seek_all(self, uint64_t floor) except -1
 
-    # These four concern the head that has just been found.
+    # These five concern the head that has just been found.
     # Its bytes and tag. Up to `room` bytes of the budget may go to keeping its frame.
     cdef bytes peek(self, uint64_t room, bint* tag)
+    # Starts to read it, if it is large and fits in `room` bytes of the budget.
+    cdef void read_ahead(self, uint64_t room) noexcept
     # peek and advance in one, for the common case: untagged, and not the last of a kept frame.
     cdef bytes take_plain(self)
     # Moves past the item that peek has just given.
@@ -92,6 +95,8 @@ cdef class RunQueue:
 
     cdef bint _seek(self, Run run, uint64_t floor) except -1
     cdef int _load(self, Run run, uint64_t room) except -1
+    cdef bytes _read_alone(self, Run run)
+    cdef void _drop_coming(self) noexcept
     cdef void _unload(self, Run run) noexcept
     cdef void _step(self, Run run) noexcept
     cdef void _step_to(self, Run run, Cursor* entry) noexcept

@@ -16,7 +16,9 @@ from ..base.bits cimport prefetch
 from ..base.syscalls cimport reallocate
 from ..base.cursor cimport Cursor, cursor_over, take, take_u32
 from ..disk.frames cimport Frames, Header, frame_size
+from ..disk.tandem cimport TANDEM_BYTES
 
+from ..._shared.failures import suppress
 from ...errors import SpillError
 
 cdef enum:
@@ -162,13 +164,9 @@ cdef class RunQueue:
 
     cdef bytes peek(self, uint64_t room, bint* tag):
         cdef Run run = <Run>self.found
-        cdef uint64_t end = run.offset
         if not run.header.count:
-            item = self.frames.read_item(&end, run.header)
-            run.frame_end = end
             tag[0] = run.header.tag
-            self.loads += 1
-            return item
+            return self._read_alone(run)
         if run.tenure == ABSENT:
             self._load(run, room)
         cdef Cursor cursor = entry_of(run)
@@ -179,6 +177,34 @@ cdef class RunQueue:
             raise self.frames.log.file.damaged(f"the frame at offset {run.offset} is malformed")
         tag[0] = size_and_tag & 1
         return PyBytes_FromStringAndSize(<const char*>data, size_and_tag >> 1)
+
+    cdef bytes _read_alone(self, Run run):
+        """The head, which has frames to itself."""
+        cdef uint64_t end = run.offset
+        try:
+            item = self.frames.read_item(&end, run.header)
+        finally:
+            self._unload(run)
+        run.frame_end = end
+        self.loads += 1
+        if run.header.item_size >= TANDEM_BYTES and end < run.end and not run.ahead.valid:
+            with suppress(SpillError):  # it is the next item's error
+                self.frames.read_header(end, &run.ahead.header)
+                run.ahead.valid = True
+        return item
+
+    cdef void read_ahead(self, uint64_t room) noexcept:
+        cdef Run run = <Run>self.found
+        if self.coming is None and not run.header.count and cost_of(run) <= room:
+            if self.frames.read_item_ahead(run.offset, &run.header):
+                self.coming = run
+                self.charged += cost_of(run)
+
+    cdef void _drop_coming(self) noexcept:
+        if self.coming is not None:
+            self.frames.log.drop_coming()
+            self.charged -= cost_of(self.coming)
+            self.coming = None
 
     cdef bytes take_plain(self):
         cdef Run run = <Run>self.found
@@ -265,6 +291,8 @@ cdef class RunQueue:
         return 0
 
     cdef void _unload(self, Run run) noexcept:
+        if run is self.coming:
+            self._drop_coming()
         if run.tenure == CHARGED:
             self.charged_runs.discard(run)
             self.charged -= cost_of(run)
@@ -275,6 +303,7 @@ cdef class RunQueue:
         run.body, run.tenure = None, ABSENT
 
     cdef int give_up_charged(self) except -1:
+        self._drop_coming()
         for run in list(self.charged_runs):
             self._unload(run)
         return 0

@@ -1,0 +1,3 @@
+__pyx_capi__: dict[str, object]
+
+def assume_slow_writes(are_slow: bool) -> None: ...
