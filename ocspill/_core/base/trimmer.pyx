@@ -7,11 +7,12 @@ So threads that fill a budget in turn would each keep a budget's worth.
 cimport cython
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 
+from .clock cimport monotonic_seconds
+
 
 cdef extern from "heap.h" nogil:
     int64_t resident_bytes()
     void trim_heaps()
-    double monotonic_seconds()
 
 
 cdef enum:

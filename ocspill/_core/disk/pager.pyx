@@ -34,7 +34,7 @@ cdef class Pager:
 
     cdef uint64_t _add_slot(self) except? 0:
         # Whichever slot the file picks, the table has an entry for it.
-        cdef uint64_t wanted = self.file.slots + 1
+        cdef uint64_t wanted = self.file.slots.length + 1
         if wanted > self.slots:
             wanted += wanted // 4
             self.taken = <uint32_t*>reallocate(self.taken, wanted * sizeof(uint32_t))

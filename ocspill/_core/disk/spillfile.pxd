@@ -2,6 +2,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from ..base.title cimport Title
 from .sealer cimport Sealer
+from .slots cimport Slots
 from .tandem cimport Punching
 from .warming cimport Warming
 
@@ -25,11 +26,7 @@ cdef class SpillFile:
     cdef int block_shift               # its logarithm
     cdef uint64_t claimed              # blocks promised to callers, whether written yet or not
     cdef uint64_t overhead             # those of `claimed` that stand for encryption's tags
-    cdef uint8_t* states               # a SlotState for each block-sized slot of the file
-    cdef uint64_t slots                # entries of `states` in use
-    cdef uint64_t slot_capacity        # entries of `states` allocated
-    cdef uint64_t counts[5]            # slots in each state
-    cdef uint64_t lowest[5]            # no slot below this one is in that state
+    cdef Slots slots
     cdef bint can_punch                # False once the file system has said that it cannot
     cdef bint grows_in_advance         # by spare slots; for an owner that takes any slot it gets
     cdef bint has_slot_extents         # on a file system that frees only whole extents
@@ -67,12 +64,9 @@ cdef class SpillFile:
     cdef uint64_t _on_disk(self, uint64_t size) noexcept nogil
     cdef int _write(self, uint64_t offset, const uint8_t* data, size_t size, bint in_bulk) except -1
     cdef int _put(self, uint64_t offset, const uint8_t* data, size_t size, bint in_bulk) except -1
-    cdef uint64_t _find(self, int state, uint64_t first) noexcept
     cdef int _finish_read(self, uint64_t offset, size_t size, int code) except -1
     cdef int _grow_in_advance(self) except -1
     cdef int _give_extents(self, uint64_t offset, size_t size) noexcept
-    cdef int _add_slots(self, uint64_t count, int state) except -1
-    cdef void _set_state(self, uint64_t slot, int state) noexcept
     cdef void _trim_tail(self) noexcept
     cdef void _punch_spares(self) noexcept
     cdef bint _choose_holes(self) noexcept

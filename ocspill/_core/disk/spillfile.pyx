@@ -8,18 +8,17 @@ cimport cython
 from cpython.exc cimport PyErr_WarnEx
 from libc.errno cimport EBADF, EDQUOT, EFBIG, ENOSPC, ENOSYS, EOPNOTSUPP
 from libc.stdint cimport UINT32_MAX, int64_t, uint8_t, uint64_t
-from libc.stdlib cimport free
-from libc.string cimport memchr, memset
 from posix cimport unistd
 
 cimport ocspill._core.base.syscalls as syscalls
+from ..base.clock cimport monotonic_seconds
 from ..base.helper cimport cancel, finish, has_helper, is_done, post
 from ..base.process cimport forks
-from ..base.sizes cimport narrow
 from ..base.title cimport Title
 from .cipher cimport Cipher
 from .freespace cimport TOO_LITTLE_FREE, set_aside_leaving, write_leaving
 from .sealer cimport ENDS_EARLY, NOT_GENUINE, Sealer, sealed_size
+from .slots cimport BARE, HOLE, LEAVING, SPARE, USED, Slots, SlotState
 from .tandem cimport MAX_HOLES, Hole, run_punching
 from .warming cimport note_write
 
@@ -28,18 +27,6 @@ import os
 from ..._shared.failures import io_error
 from ...errors import CorruptSpillError, OutOfSpaceError
 from ..base.process import disown_in_child
-
-
-cdef extern from "heap.h" nogil:
-    double monotonic_seconds()
-
-
-cdef enum SlotState:
-    HOLE     # free, and takes no disk space
-    SPARE    # free, but still on the disk: the cheapest to write again
-    LEAVING  # free, and about to be a hole
-    BARE     # taken, and yet to get an extent of its own
-    USED
 
 cdef enum:
     # Larger blocks waste more at the ends of runs; smaller ones need more table for each GiB.
@@ -58,6 +45,7 @@ cdef class SpillFile:
 
     def __cinit__(self):
         self.fd = -1
+        self.slots = Slots()
 
     def __init__(self, directory, max_bytes, uint64_t min_blocks=MIN_BLOCKS):
         self.directory = directory
@@ -80,7 +68,6 @@ cdef class SpillFile:
         # Not in __del__: in a cycle, another finalizer may yet use the file, or close it.
         cancel(&self.punching.job)
         cancel(&self.warming.job)
-        free(self.states)
         if self.fd >= 0:
             unistd.close(self.fd)
             if self._is_ours_alone():
@@ -101,7 +88,7 @@ cdef class SpillFile:
 
     @property
     def disk_used(self):
-        cdef uint64_t held = (self.slots - self.counts[<int>HOLE]) << self.block_shift
+        cdef uint64_t held = (self.slots.length - self.slots.count(HOLE)) << self.block_shift
         return self._on_disk(min(held, self.size))
 
     cdef uint64_t _on_disk(self, uint64_t size) noexcept nogil:
@@ -145,46 +132,27 @@ cdef class SpillFile:
 
     cdef int64_t take_slot(self) except -1:
         self._finish_holes()
-        cdef int state = SPARE if self.counts[<int>SPARE] else HOLE
-        cdef int taken = BARE if self.has_slot_extents and state == HOLE else USED
-        cdef uint64_t slot = self.lowest[state]
-        if self.counts[state]:
-            slot = self._find(state, slot)
-            self.lowest[state] = slot + 1
-            self._set_state(slot, taken)
-            return slot
-        self._add_slots(1, taken)
-        return self.slots - 1
-
-    cdef inline uint64_t _find(self, int state, uint64_t first) noexcept:
-        """The next slot in that state, or `slots` if there is none."""
-        if first >= self.slots:
-            return self.slots
-        cdef void* found = memchr(self.states + first, state, narrow(self.slots - first))
-        return <uint8_t*>found - self.states if found else self.slots
-
-    cdef int _add_slots(self, uint64_t count, int state) except -1:
-        cdef uint64_t capacity = 2 * (self.slots + count) + 64
-        if self.slots + count > self.slot_capacity:
-            self.states = <uint8_t*>syscalls.reallocate(self.states, capacity)
-            self.slot_capacity = capacity
-        memset(self.states + self.slots, state, narrow(count))
-        self.counts[state] += count
-        self.lowest[state] = min(self.lowest[state], self.slots)
-        self.slots += count
-        return 0
+        cdef uint64_t slot = self.slots.find(SPARE, 0)
+        cdef SlotState taken = USED
+        if slot == self.slots.length:
+            slot, taken = self.slots.find(HOLE, 0), BARE if self.has_slot_extents else USED
+        if slot == self.slots.length:
+            self.slots.extend(1, taken)
+        else:
+            self.slots.set(slot, taken)
+        return slot
 
     cdef int _grow_in_advance(self) except -1:
         """As spare slots, they count as disk in use, and go when any other would."""
         cdef uint64_t start = self.size, most = (self.max_bytes >> self.block_shift) - self.overhead
         cdef uint64_t advance = min(
-            self.counts[<int>USED] // 16, <uint64_t>SPARE_BYTES >> self.block_shift,
-            most - min(self.slots, most),
+            self.slots.count(USED) // 16, <uint64_t>SPARE_BYTES >> self.block_shift,
+            most - min(self.slots.length, most),
         )
-        if advance << self.block_shift < MIN_ADVANCE or self.counts[<int>USED] < self.slots:
+        if advance << self.block_shift < MIN_ADVANCE or self.slots.count(USED) < self.slots.length:
             return 0
-        self._add_slots(advance, SPARE)
-        self.size = self.slots << self.block_shift
+        self.slots.extend(advance, SPARE)
+        self.size = self.slots.length << self.block_shift
         with nogil:
             began = monotonic_seconds()
             syscalls.set_aside(
@@ -201,8 +169,8 @@ cdef class SpillFile:
         """
         cdef uint64_t slot, start, stop, end = (offset + size - 1 >> self.block_shift) + 1
         cdef int code
-        for slot in range(offset >> self.block_shift, min(end, self.slots) if size else 0):
-            if self.states[slot] == BARE:
+        for slot in range(offset >> self.block_shift, end if size else 0):
+            if self.slots.is_in(slot, BARE):
                 start, stop = slot << self.block_shift, slot + 1 << self.block_shift
                 self.size = max(self.size, stop)
                 start, stop = self._on_disk(start), self._on_disk(stop)
@@ -210,49 +178,38 @@ cdef class SpillFile:
                     code = set_aside_leaving(self.min_free, self.fd, stop - start, start)
                 if code:
                     return code
-                self._set_state(slot, USED)
+                self.slots.set(slot, USED)
         return 0
 
     cdef void free_slot(self, uint64_t slot) noexcept:
-        self._set_state(slot, HOLE if self.states[slot] == BARE else SPARE)
+        self.slots.set(slot, HOLE if self.slots.is_in(slot, BARE) else SPARE)
         if self.sealer is not None:
             self.sealer.discard(slot << self.block_shift, self.block_size)
 
-    cdef void _set_state(self, uint64_t slot, int state) noexcept:
-        self.counts[self.states[slot]] -= 1
-        self.counts[state] += 1
-        self.states[slot] = state
-        self.lowest[state] = min(self.lowest[state], slot)
-
     cdef void tidy(self) noexcept:
         # A hole in data that has reached the disk takes a while, so few large ones are best.
-        cdef uint64_t used = self.counts[<int>USED] + self.counts[<int>BARE]
+        cdef uint64_t used = self.slots.count_taken()
         cdef uint64_t allowed = used // 8 + (SPARE_BYTES >> self.block_shift) if used else 0
-        cdef uint64_t spare = self.counts[<int>SPARE]
+        cdef uint64_t spare = self.slots.count(SPARE)
         cdef bint is_behind = self.punches_behind and used << self.block_shift >= BEHIND_BYTES
         self.stuck = min(self.stuck, spare)
         if used and spare < self.stuck + self.stuck // 8:
             return  # each try walks all the spare slots
         # Behind, it begins at half way, so that the holes are there by the time they are due.
-        if spare + self.counts[<int>LEAVING] > allowed or (
+        if spare + self.slots.count(LEAVING) > allowed or (
             is_behind and spare > allowed // 2 and is_done(&self.punching.job)
         ):
             self._finish_holes()
-            if self.counts[<int>SPARE] > allowed:
+            if self.slots.count(SPARE) > allowed:
                 self._trim_tail()
                 self._punch_spares()
             elif is_behind and self._choose_holes():
                 post(&self.punching.job)
 
     cdef void _trim_tail(self) noexcept:
-        cdef uint64_t slots = self.slots
-        while slots and self.states[slots - 1] not in (BARE, USED):
-            slots -= 1
-        if not self.shorten(slots << self.block_shift):
-            return  # the slots stay spare, and are written again first
-        while self.slots > slots:
-            self.slots -= 1
-            self.counts[self.states[self.slots]] -= 1
+        cdef uint64_t end = self.slots.end_of_taken()
+        if self.shorten(end << self.block_shift):  # else they stay spare, and are written first
+            self.slots.shorten(end)
 
     cdef bint shorten(self, uint64_t size) noexcept:
         cdef int code = 0
@@ -277,30 +234,30 @@ cdef class SpillFile:
     cdef bint _choose_holes(self) noexcept:
         """Make spare slots LEAVING, and return whether there were any. REQUIRES: none is yet."""
         cdef uint64_t first, end, slot, start, stop
-        if not self.can_punch or self.fd < 0 or not self.counts[<int>SPARE]:
+        if not self.can_punch or self.fd < 0 or not self.slots.count(SPARE):
             return False
         if self.title is not None and not self.title.secure():
             return False
         self.punching.job.run, self.punching.fd = run_punching, self.fd
         self.punching.punched = self.punching.code = 0
-        while self.counts[<int>SPARE] and self.punching.count < MAX_HOLES:
-            first = self._find(SPARE, max(self.swept, self.lowest[<int>SPARE]))
-            if first == self.slots:
+        while self.slots.count(SPARE) and self.punching.count < MAX_HOLES:
+            first = self.slots.find(SPARE, self.swept)
+            if first == self.slots.length:
                 self.swept = 0
                 continue
             end = first + 1
-            while end < self.slots and self.states[end] == SPARE:
+            while self.slots.is_in(end, SPARE):
                 end += 1
             start, stop = first, end
             if self.is_encrypted:  # neighbours share a page, which only a hole over both frees
-                start -= first > 0 and self.states[first - 1] == HOLE
-                stop += end < self.slots and self.states[end] == HOLE
+                start -= first > 0 and self.slots.is_in(first - 1, HOLE)
+                stop += self.slots.is_in(end, HOLE)
             start = self._on_disk(start << self.block_shift)
             stop = self._on_disk(stop << self.block_shift)
             self.punching.holes[self.punching.count] = Hole(first, end, start, stop - start)
             self.punching.count += 1
             for slot in range(first, end):
-                self._set_state(slot, LEAVING)
+                self.slots.set(slot, LEAVING)
             self.swept = end
         return True
 
@@ -314,10 +271,10 @@ cdef class SpillFile:
             finish(&self.punching.job)
         for index in range(self.punching.count):
             for slot in range(self.punching.holes[index].first, self.punching.holes[index].end):
-                self._set_state(slot, HOLE if index < self.punching.punched else SPARE)
+                self.slots.set(slot, HOLE if index < self.punching.punched else SPARE)
         self.punching.count = 0
         self.can_punch = self.punching.code != EOPNOTSUPP and self.punching.code != ENOSYS
-        self.stuck = self.counts[<int>SPARE] if self.punching.code and self.can_punch else 0
+        self.stuck = self.slots.count(SPARE) if self.punching.code and self.can_punch else 0
         return not self.punching.code
 
     cdef int _open(self) except -1:
@@ -336,8 +293,8 @@ cdef class SpillFile:
             gains = syscalls.gains_by_setting_aside(self.fd)
             self.has_slot_extents = syscalls.frees_only_whole_extents(self.fd)
         if self.has_slot_extents:
-            for slot in range(self.slots):
-                self._set_state(slot, BARE if self.states[slot] == USED else HOLE)
+            for slot in range(self.slots.length):
+                self.slots.set(slot, BARE if self.slots.is_in(slot, USED) else HOLE)
         self.punches_behind = has_helper()
         # Such blocks are slower to free, which one core cannot hide.
         self.grows_in_advance &= gains and self.punches_behind and not self.min_free
@@ -361,7 +318,7 @@ cdef class SpillFile:
         self.size = max(self.size, offset + size)
         cdef int code = self._put(offset, data, size, in_bulk)
         if code in (ENOSPC, EDQUOT, TOO_LITTLE_FREE) and (
-            self.counts[<int>SPARE] or self.counts[<int>LEAVING]
+            self.slots.count(SPARE) or self.slots.count(LEAVING)
         ):
             self._punch_spares()
             code = self._put(offset, data, size, in_bulk)
@@ -372,7 +329,7 @@ cdef class SpillFile:
 
     cdef int _put(self, uint64_t offset, const uint8_t* data, size_t size, bint in_bulk) except -1:
         cdef Sealer sealer = self.sealer
-        cdef int code = self._give_extents(offset, size) if self.counts[<int>BARE] else 0
+        cdef int code = self._give_extents(offset, size) if self.slots.count(BARE) else 0
         if code:
             return code
         if self.is_encrypted:

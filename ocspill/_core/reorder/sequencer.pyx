@@ -4,8 +4,8 @@ cimport cython
 from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_AsUnsignedLongLong
 from cpython.number cimport PyNumber_Index
 from libc.stdint cimport uint64_t
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
+from ..base.clock cimport monotonic_seconds
 from ..base.process cimport pace
 from ..base.steps cimport END, Steps, new_steps
 from ..base.pooling cimport Member
@@ -17,12 +17,6 @@ from ..._shared.failures import name_sequence
 from ...errors import SequenceError, SpillError
 
 cdef object MISSING = object()
-
-
-cdef double now() noexcept:
-    cdef timespec time
-    clock_gettime(CLOCK_MONOTONIC, &time)
-    return time.tv_sec + time.tv_nsec * 1e-9
 
 
 cdef object sequence_error(sequence, str problem):
@@ -70,7 +64,8 @@ cdef class Sequencer(Member):
 
     @property
     def _stall_seconds(self):
-        return self.stalled_total + (now() - self.stalled_since if self.stalled_since else 0)
+        since = self.stalled_since
+        return self.stalled_total + (monotonic_seconds() - since if since else 0)
 
     def _figures(self):
         return {"next_expected": self.next_expected, "depth": self.depth}
@@ -95,7 +90,7 @@ cdef class Sequencer(Member):
             if sequence == self.next:
                 self._end_stall()
             elif not self.depth:
-                self.stalled_since = now()
+                self.stalled_since = monotonic_seconds()
             self.depth += 1
             self._max_depth = max(self._max_depth, self.depth)
         finally:
@@ -172,7 +167,7 @@ cdef class Sequencer(Member):
                 self._step()
                 return item
             if self.depth:
-                self.stalled_since = self.stalled_since or now()
+                self.stalled_since = self.stalled_since or monotonic_seconds()
             return missing
         finally:
             sequence = self.next
@@ -188,7 +183,7 @@ cdef class Sequencer(Member):
     @cython.final
     cdef inline void _end_stall(self) noexcept:
         if self.stalled_since:
-            self.stalled_total += now() - self.stalled_since
+            self.stalled_total += monotonic_seconds() - self.stalled_since
             self.stalled_since = 0
 
     cdef int _store(self, uint64_t sequence, item) except -1:

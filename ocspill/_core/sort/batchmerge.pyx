@@ -17,7 +17,8 @@ from ..base.helper cimport Job, cancel, finish, has_helper, is_done, post
 from ..base.syscalls cimport reallocate
 from .gather cimport gather
 from .merge cimport Merge, Source
-from .radix cimport Table, address_of, list_entries, sort_quietly, workspace_size
+from .radix cimport list_entries, sort_quietly, workspace_size
+from .sortentry cimport Table, address_of
 from .sortrecord cimport Layout, Record, are_same, compare_bytes
 
 cdef enum:

@@ -3,7 +3,7 @@ from libc.stdint cimport uint8_t, uint64_t
 from ..base.bytebuffer cimport ByteBuffer
 from .gather cimport Walk
 from .sortrecord cimport Layout
-from .radix cimport Table
+from .sortentry cimport Table
 
 cdef enum:
     SORT_OVERHEAD = 16  # for each record: its entry, and the sort's scratch space

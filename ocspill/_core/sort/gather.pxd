@@ -3,7 +3,7 @@ from libc.stdint cimport uint8_t, uint64_t
 from ..base.bytebuffer cimport ByteBuffer
 from ..base.cursor cimport Cursor
 from ..base.helper cimport Job
-from .radix cimport Table
+from .sortentry cimport Table
 
 cdef enum:
     MAX_FRAMES = 8  # gathered by one job

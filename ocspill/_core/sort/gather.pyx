@@ -9,7 +9,7 @@ from ..base.bytebuffer cimport ByteBuffer
 from ..base.cursor cimport Cursor, cursor_over
 from ..base.helper cimport Job, cancel, finish, has_helper, post
 from ..base.syscalls cimport reallocate
-from .radix cimport Table, address_of, record_of
+from .sortentry cimport Table, address_of, record_of
 from .sortrecord cimport Record, copy_record, is_repeat
 
 cdef enum:

@@ -12,56 +12,25 @@ from libc.stdint cimport UINT64_MAX, uint8_t, uint16_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
+from ..base.atomics cimport add_to, load_acquire, store_release
 from ..base.bits cimport leading_zeros, prefetch
-from ..base.helper cimport Job, cancel, finish, has_helper, is_done, post
+from ..base.helper cimport Job, cancel, has_helper, is_done, post
 from ..base.process cimport check_signals, is_main_thread
 from ..base.sizes cimport narrow
 from ..base.syscalls cimport reallocate
-from .sortrecord cimport Layout, Record, are_same, compare_keys, first_difference, key_prefix
-
-
-cdef extern from * nogil:
-    int load_flag "__atomic_load_n"(const int* flag, int order)
-    enum: RELAXED "__ATOMIC_RELAXED"
-    int fetch_and_add "__sync_fetch_and_add"(int* counter, int step)
-
+from .sortentry cimport Table, address_of, record_of
+from .passes cimport AHEAD, TWO_THREADS, Group, Worker, deal_into_buckets, is_shared, load_prefixes
+from .sortrecord cimport Layout, Record, are_same, compare_keys, first_difference
 
 cdef enum:
     FEW_KEYS = 8         # compared outright
     FEW_PREFIXES = 40    # sorted by insertion
     MAX_ROUNDS = 24      # of new prefixes; it bounds the time for keys like a, aa, aaa
-    TWO_THREADS = 32768  # fewer entries than this take less time than waking a thread
     JOB_WORK = 1 << 20   # entries that the helper handles before others may have it
     JOB_BUCKET = 1 << 18  # a larger bucket is split again before the helper gets any of it
-    AHEAD = 16
     FINE_BUCKETS = 8192  # the most whose counters still fit in the first-level cache
     FINE_COUNT = 32768   # the most entries that so many are tried on
     SIGNAL_WORK = 1 << 23  # entries handled between looks for a signal, which need the GIL
-
-
-cdef struct Worker:  # what one thread sorts with
-    uint16_t* counters  # FINE_BUCKETS of them
-    size_t* ends        # 256 for each level of buckets that is still to come
-    # Only the main thread looks for signals. Exit would end any other as it asked for the GIL,
-    # and take away the stack that its partner reads.
-    bint is_main
-    size_t work         # since it last looked
-    int* is_stopped     # shared; the caller's thread has the exception
-    Worker* partner     # for the helper thread; NULL for that itself, or if there is none
-
-
-cdef struct Group:
-    const Table* table
-    uint64_t* entries
-    uint64_t* scratch
-    size_t count
-    size_t depth  # leading bytes that all its keys share
-    int rounds
-    bint is_tied  # its prefixes say no more, so new ones must be loaded
-    bint may_split
-    Worker* worker
-    uint64_t low  # its least and greatest entries, unless it is tied
-    uint64_t high
 
 
 cdef inline Group part_of(const Group* group, size_t start, size_t stop,
@@ -75,10 +44,6 @@ cdef inline Group part_of(const Group* group, size_t start, size_t stop,
 
 cdef inline bint is_most_of(const Group* group, size_t count) noexcept nogil:
     return 2 * count > group.count
-
-
-cdef inline bint is_shared(const Group* group) noexcept nogil:
-    return group.worker.partner and group.may_split and group.count >= TWO_THREADS
 
 
 cdef Table list_entries(const Layout* layout, const uint8_t* records, size_t size,
@@ -140,12 +105,12 @@ cdef extern from *:
 cdef bint may_go_on(const Group* group) noexcept nogil:
     cdef Worker* worker = group.worker
     worker.work += group.count
-    if load_flag(worker.is_stopped, RELAXED):
+    if load_acquire(worker.is_stopped):
         return False
     if worker.work > SIGNAL_WORK and worker.is_main:
         worker.work = 0
         with gil:
-            fetch_and_add(worker.is_stopped, is_interrupted(check_signals))
+            store_release(worker.is_stopped, is_interrupted(check_signals))
     return True
 
 
@@ -184,94 +149,8 @@ cdef bint skip_shared_bytes(Group* group) noexcept nogil:
     return differ
 
 
-cdef struct Share:  # one thread's part in a pass over a group
-    Job job
-    const Group* group
-    uint64_t* entries
-    size_t count
-    uint64_t low   # of its entries, once their prefixes are loaded
-    uint64_t high
-    int shift      # from an entry to its bucket
-    size_t* ends   # for each bucket: how many it has for it, and then where the next one goes
-
-
-cdef void divide(const Group* group, Share* shares) noexcept nogil:
-    """Into the caller's share and the helper's, which may be empty."""
-    cdef size_t first = group.count // 2 if is_shared(group) else group.count
-    cdef int shift = max(
-        56 - leading_zeros(group.high - group.low | 1), 64 - leading_zeros(group.table.offset_mask)
-    )
-    shares[0] = Share(
-        Job(NULL, NULL, 0), group, group.entries, first, UINT64_MAX, 0, shift, group.worker.ends
-    )
-    shares[1] = shares[0]
-    shares[1].entries, shares[1].count = group.entries + first, group.count - first
-    if shares[1].count:
-        shares[1].ends = group.worker.partner.ends
-
-
-cdef void run_pass(Share* shares, void (*run)(Job* job) noexcept nogil) noexcept nogil:
-    if shares[1].count:
-        shares[1].job.run = run
-        post(&shares[1].job)
-    run(&shares[0].job)
-    finish(&shares[1].job)
-
-
-cdef bint load_prefixes(Group* group) noexcept nogil:
-    """Returns whether any two of them differ."""
-    cdef Share shares[2]
-    divide(group, shares)
-    run_pass(shares, load_share)
-    group.low, group.high = min(shares[0].low, shares[1].low), max(shares[0].high, shares[1].high)
-    return group.low ^ group.high > group.table.offset_mask
-
-
-cdef void load_share(Job* job) noexcept nogil:
-    cdef Share* share = <Share*>job
-    cdef Table table = share.group.table[0]  # copies, which a store to an entry cannot change
-    cdef size_t index, count = share.count, depth = share.group.depth
-    cdef uint64_t* entries = share.entries
-    cdef uint64_t entry, low = UINT64_MAX, high = 0
-    cdef Record record
-    for index in range(count):
-        if index + AHEAD < count:
-            prefetch(address_of(&table, entries[index + AHEAD]))
-        record_of(&table, entries[index], &record)
-        entry = key_prefix(&table.layout, &record, depth) & ~table.offset_mask
-        entry |= entries[index] & table.offset_mask
-        entries[index], low, high = entry, min(low, entry), max(high, entry)
-    share.low, share.high = low, high
-
-
-cdef void count_share(Job* job) noexcept nogil:
-    cdef Share* share = <Share*>job
-    cdef size_t* ends = share.ends
-    cdef uint64_t entry, low = share.group.low
-    cdef int shift = share.shift
-    memset(ends, 0, 256 * sizeof(size_t))
-    for entry in share.entries[:share.count]:
-        ends[narrow(entry - low >> shift)] += 1
-
-
-cdef void deal_share(Job* job) noexcept nogil:
-    cdef Share* share = <Share*>job
-    cdef size_t* ends = share.ends
-    cdef uint64_t* dealt = share.group.scratch
-    cdef uint64_t entry, low = share.group.low
-    cdef int shift = share.shift
-    cdef size_t number, at
-    for entry in share.entries[:share.count]:
-        number = narrow(entry - low >> shift)
-        at = ends[number]
-        ends[number], dealt[at] = at + 1, entry
-
-
 cdef Group sort_prefixes(Group* group) noexcept nogil:
     """Deal the entries into buckets of equal width, and sort the buckets."""
-    cdef Share shares[2]
-    cdef size_t total = 0
-    cdef int number, side
     if group.low ^ group.high <= group.table.offset_mask:
         return part_of(group, 0, group.count, is_tied=True)
     if group.count <= FEW_PREFIXES:
@@ -281,15 +160,8 @@ cdef Group sort_prefixes(Group* group) noexcept nogil:
     if group.count <= FINE_COUNT and sort_if_spread(group, group.low, group.high):
         return sort_ties(group)
 
-    divide(group, shares)
-    run_pass(shares, count_share)
-    for number in range(256):
-        for side in range(2 if shares[1].count else 1):
-            shares[side].ends[number], total = total, total + shares[side].ends[number]
-    run_pass(shares, deal_share)
-    if shares[1].count:
-        memcpy(shares[0].ends, shares[1].ends, 256 * sizeof(size_t))
-    return sort_buckets(group, shares[0].ends)
+    deal_into_buckets(group)
+    return sort_buckets(group, group.worker.ends)
 
 
 cdef bint sort_if_spread(const Group* group, uint64_t low, uint64_t high) noexcept nogil:
@@ -322,8 +194,8 @@ cdef struct Buckets:  # whose entries are in the group's scratch space until the
     Job job
     const Group* group
     const size_t* ends
-    size_t most  # a larger bucket is passed over
-    int next     # claimed atomically, by either thread
+    size_t most    # a larger bucket is passed over
+    uint64_t next  # claimed atomically, by either thread
 
 
 cdef Group sort_buckets(const Group* group, const size_t* ends) noexcept nogil:
@@ -339,7 +211,7 @@ cdef Group sort_buckets(const Group* group, const size_t* ends) noexcept nogil:
         buckets.most = min(buckets.most, <size_t>JOB_BUCKET)
         post(&buckets.job)
         while sort_next_bucket(&buckets, worker):
-            if is_done(&buckets.job) and load_flag(&buckets.next, RELAXED) < 256:
+            if is_done(&buckets.job) and add_to(&buckets.next, 0) < 256:
                 post(&buckets.job)
         cancel(&buckets.job)
     for number in range(256):
@@ -377,10 +249,10 @@ cdef void help_with_buckets(Job* job) noexcept nogil:
 
 cdef bint sort_next_bucket(Buckets* buckets, Worker* worker) noexcept nogil:
     """Returns False if all were claimed."""
-    cdef int number = fetch_and_add(&buckets.next, 1)
+    cdef uint64_t number = add_to(&buckets.next, 1) - 1
     if number >= 256:
         return False
-    cdef Group bucket = bucket_of(buckets.group, buckets.ends, number)
+    cdef Group bucket = bucket_of(buckets.group, buckets.ends, <int>number)
     if bucket.count <= buckets.most:
         claim(&bucket)
         bucket.worker = worker

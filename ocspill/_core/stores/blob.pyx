@@ -162,7 +162,7 @@ cdef class Blob(Member):
         cdef size_t unit = min(self.staging_size, <size_t>CHUNK)
         cdef size_t head = min(-staged % unit, size)
         cdef size_t tail = 0 if end == self._length else narrow(end % unit)
-        while self._file.slots << self._file.block_shift < end:
+        while self._file.slots.length << self._file.block_shift < end:
             self._file.take_slot()
         memcpy(self.buffer + staged, data, head)
         try:
