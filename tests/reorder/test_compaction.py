@@ -69,3 +69,18 @@ def test_merges_that_fail_half_way_lose_and_repeat_nothing(tmp_path):
             except SpillIOError:
                 buffer.insert(seq, item)
         assert [int(item[:8]) for item in buffer.drain_ready()] == list(range(count))
+
+
+@pytest.mark.parametrize("stride", [1024, 1000])
+def test_runs_whose_heads_have_the_same_low_bits(tmp_path, stride):
+    """Descending items that each make a run of their own."""
+    sequences = range(0, 200 * stride, stride)
+    with SpillableReorderBuffer(SpillPolicy("1K", tmp_path, compression="zstd:1")) as buffer:
+        for seq in reversed(sequences):
+            buffer.insert(seq, b"%8d" % seq * 40 * KIB)
+        for seq in sequences:
+            assert buffer.next_in_order() == b"%8d" % seq * 40 * KIB
+            for _ in range(stride - 1):
+                assert buffer.next_in_order() is None
+                buffer.skip()
+        assert buffer.stats.disk_used == len(buffer) == 0

@@ -89,3 +89,11 @@ def test_it_gives_way_in_a_pool(tmp_path):
         assert first.stats.memory_used <= 2 * MIB
         drain_through(first, 17_000, range(1, 17_000))
         drain_through(second, COUNT, range(1, COUNT))
+
+
+@pytest.mark.parametrize(("size", "batches"), [(16 << 10, 2), (256 << 10, 1)])
+def test_one_batch_of_large_items_is_enough_to_stay_open(tmp_path, size, batches):
+    with SpillableReorderBuffer(SpillPolicy("4M", tmp_path)) as buffer:
+        for seq in range(1, (16 << 20) // size):
+            buffer.insert(seq, bytes(size))
+        assert buffer.stats.spill_events == batches

@@ -34,7 +34,7 @@ STALLED = """
         return seq.to_bytes(8, "little") * (MIB // 8)
 
     def stalled(count=48):
-        buffer = SpillableReorderBuffer(SpillPolicy("1M", sys.argv[1]))
+        buffer = SpillableReorderBuffer(SpillPolicy("4M", sys.argv[1]))
         for seq in reversed(range(count)):
             buffer.insert(seq, item(seq))
         return buffer

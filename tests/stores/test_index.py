@@ -56,6 +56,28 @@ def test_fill_thin_out_refill_and_empty(index, tmp_path, shape, order):
     assert index.stats.disk_used == disk_held(tmp_path) == 0
 
 
+@pytest.mark.parametrize("budget", ["200K", "4M"])
+@pytest.mark.parametrize("first", [0, LAST - 39_999])
+def test_many_dense_leaves_come_and_go(tmp_path, budget, first):
+    """With 32 nodes in memory, the tree remembers its dense leaves."""
+    keys = ORDERS["shuffled"](range(first, first + 40_000))
+    kept = {key for key in keys if key // 500 % 3 == 0 or key % 7 == 0}
+    strays = [key ^ 1 << 40 for key in keys[:300]]
+    with OffsetIndex(SpillPolicy(budget, dir=tmp_path)) as index:
+        for key in keys:
+            index[key] = LAST - key
+        assert_holds(index, keys)
+        assert all(index.pop(key) == LAST - key for key in keys if key not in kept)
+        for key in strays:  # these turn thinned leaves sparse
+            index[key] = LAST - key
+        assert {key for key in keys if key in index} == kept
+        assert_holds(index, [*kept, *strays])
+        assert all(index.pop(key) == LAST - key for key in kept)
+        for key in keys:
+            index[key] = LAST - key
+        assert_holds(index, keys + strays)
+
+
 @pytest.mark.parametrize("order", ["ascending", "descending", "shuffled"])
 def test_a_three_level_tree_is_paged_within_its_cap(index, order):
     keys = ORDERS[order](range(0, 80_000 * 1000, 1000))  # more than 254 leaves of 254
