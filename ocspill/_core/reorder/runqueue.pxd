@@ -3,6 +3,7 @@ from libc.stdint cimport uint32_t, uint64_t
 
 from ..base.bits cimport prefetch
 from ..base.cursor cimport Cursor
+from ..base.sizes cimport narrow
 from ..disk.frames cimport Ahead, Frames, Header
 
 cdef enum:
@@ -60,7 +61,7 @@ cdef class RunQueue:
     cdef int add(self, Run run) except -1
 
     cdef inline bint has_head(self, uint64_t sequence) noexcept:
-        self.found = self.buckets[<size_t>sequence & self.mask] if self.buckets else NULL
+        self.found = self.buckets[narrow(sequence & self.mask)] if self.buckets else NULL
         while self.found and (<Run>self.found).head != sequence:
             self.found = (<Run>self.found).chained
         return self.found != NULL

@@ -13,6 +13,7 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from ..base.bits cimport prefetch
+from ..base.sizes cimport narrow
 from ..base.syscalls cimport reallocate
 from ..base.cursor cimport Cursor, cursor_over, take, take_u32
 from ..disk.frames cimport Frames, Header, frame_size
@@ -91,11 +92,11 @@ cdef class RunQueue:
             self._chain(<Run>self.queued[index])
 
     cdef inline void _chain(self, Run run) noexcept:
-        cdef PyObject** bucket = &self.buckets[<size_t>run.head & self.mask]
+        cdef PyObject** bucket = &self.buckets[narrow(run.head & self.mask)]
         run.chained, bucket[0] = bucket[0], <PyObject*>run
 
     cdef inline void _unchain(self, Run run) noexcept:
-        cdef PyObject** link = &self.buckets[<size_t>run.head & self.mask]
+        cdef PyObject** link = &self.buckets[narrow(run.head & self.mask)]
         while link[0] != <PyObject*>run:
             link = &(<Run>link[0]).chained
         link[0] = run.chained
@@ -110,12 +111,12 @@ cdef class RunQueue:
         """Into the CPU's cache: a coming item, and the run that says where a later one is."""
         if len(self.queued) <= FEW_RUNS:
             return
-        cdef PyObject* run = self.buckets[<size_t>(sequence + 2 * AHEAD) & self.mask]
+        cdef PyObject* run = self.buckets[narrow(sequence + 2 * AHEAD & self.mask)]
         if run:
             prefetch(run)
             prefetch(&(<Run>run).at)
             prefetch(&(<Run>run).header.raw_size)
-        run = self.buckets[<size_t>(sequence + AHEAD) & self.mask]
+        run = self.buckets[narrow(sequence + AHEAD & self.mask)]
         if run and (<Run>run).tenure != ABSENT:
             prefetch_item(PyBytes_AS_STRING((<Run>run).body) + (<Run>run).start + (<Run>run).at)
 
