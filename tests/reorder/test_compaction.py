@@ -4,7 +4,7 @@ import errno
 import os
 
 import pytest
-from support.common import KIB, MIB, failing, spill_descriptors
+from support.common import KIB, MIB, failing, run_python, spill_descriptors
 
 from ocspill import CorruptSpillError, SpillableReorderBuffer, SpillIOError, SpillPolicy
 
@@ -84,3 +84,37 @@ def test_runs_whose_heads_have_the_same_low_bits(tmp_path, stride):
                 assert buffer.next_in_order() is None
                 buffer.skip()
         assert buffer.stats.disk_used == len(buffer) == 0
+
+
+@pytest.mark.unsanitized
+def test_runs_stay_in_order_when_the_interpreter_runs_out_of_memory(tmp_path):
+    """A list that shrinks may allocate, and the core's own faults do not reach that."""
+    pytest.importorskip("_testcapi")
+    source = """
+    import _testcapi
+    from ocspill import *
+
+    def item(seq):
+        return bytes([seq]) * 280_000
+
+    failures = 0
+    for nth in range(30):
+        with SpillableReorderBuffer(SpillPolicy("4K", sys.argv[1])) as buffer:
+            for first in range(5, -1, -1):
+                for seq in range(first, 18, 6):
+                    buffer.insert(seq, item(seq))
+            step, found, count = buffer.next_in_order, [None] * 9, 0
+            _testcapi.set_nomemory(nth, nth + 1)
+            while count < 9:
+                try:
+                    found[count] = step()
+                    count += 1
+                except MemoryError:
+                    failures += 1
+            _testcapi.remove_mem_hooks()
+            for seq in range(31, 17, -1):
+                buffer.insert(seq, item(seq))
+            assert found + list(buffer.drain_ready()) == [item(seq) for seq in range(32)], nth
+    report(failures=failures)
+    """
+    assert run_python(source, tmp_path)["failures"]

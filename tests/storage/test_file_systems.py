@@ -173,6 +173,22 @@ report(taken=taken)
     assert taken[-1][0] < taken[0][0] / 2
 
 
+def test_a_sorted_list_takes_no_space_in_advance_of_min_free_bytes(tmp_path):
+    source = """
+from ocspill._core.base import helper
+helper.assume_cores(2)
+used = []
+with SpillList(SpillPolicy("1M", root, min_free_bytes=MIB)) as items:
+    items.extend(payloads(range(1000), 4000))
+    items.sort()
+    for _ in range(12_000):
+        items.append(payload(1, 4000))
+        used.append(items.stats.disk_used)
+report(step=max(after - before for before, after in zip(used, used[1:])))
+"""
+    assert run_on_disk("ext4", tmp_path, PRELUDE + source, size=96 * MIB)["step"] < 1.5 * MIB
+
+
 def test_free_space_that_cannot_be_measured_is_not_taken(tmp_path):
     with (
         SpillableReorderBuffer(tiny_policy(tmp_path, min_free_bytes=1)) as buffer,

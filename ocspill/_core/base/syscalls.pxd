@@ -26,10 +26,11 @@ cdef bint gains_by_setting_aside(int fd) noexcept nogil
 cdef bint frees_only_whole_extents(int fd) noexcept nogil
 # Takes disk space for the range, and makes the file reach its end.
 cdef int set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil
+# By a hole. REQUIRES: no data lies beyond `size`. Only speed needs it, so no test makes it fail.
+cdef bint try_lengthening(int fd, uint64_t size) noexcept nogil
 # Advice only.
 cdef void prefer_overwriting(int fd) noexcept nogil
 cdef void prefer_long_reads(int fd) noexcept nogil
-cdef bint try_lengthening(int fd, uint64_t size) noexcept nogil
 cdef void bring_into_cache(int fd, uint64_t offset, uint64_t size) noexcept nogil
 cdef void prefer_huge_pages(void* address, size_t size) noexcept nogil
 

@@ -57,7 +57,8 @@ cdef class Log:
     def __cinit__(self, SpillFile file not None):
         self.file = file
         self.blocks = BTree()
-        file.grows_in_advance = True
+        if file.fd < 0:  # an open file has chosen already
+            file.grows_in_advance = True
         cdef uint64_t share = max(file.max_bytes // 8 & ~(file.block_size - 1), file.block_size)
         self.staging_size = narrow(min(share, <uint64_t>FIRST_STAGING))
         self.steady_size = narrow(min(share, <uint64_t>STEADY_STAGING))

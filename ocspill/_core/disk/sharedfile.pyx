@@ -8,6 +8,7 @@ cimport cython
 from libc.stdint cimport UINT64_MAX, uint8_t, uint32_t, uint64_t
 
 from ..base.guard cimport Guard
+from ..base.lists cimport take_last
 from ..base.process cimport forks
 from ..base.sizes cimport narrow
 from .lodging cimport NO_ROOM, Lodging
@@ -40,7 +41,7 @@ cdef class HostFile(SpillFile):
         """If another thread is inside, that one does it as it leaves."""
         while self.vacated and self.guard.try_enter():
             while self.vacated:
-                self.free_slot(self.vacated.pop())
+                self.free_slot(take_last(self.vacated))
             self.tidy()
             self.guard.leave()
 
@@ -167,7 +168,7 @@ cdef class GuestFile(SpillFile):
         host.guard.enter()
         try:
             while host.vacated:
-                host.free_slot(host.vacated.pop())
+                host.free_slot(take_last(host.vacated))
             self.size = max(self.size, offset + size)
             for slot in range(
                 offset >> self.block_shift, ((offset + size - 1) >> self.block_shift) + 1

@@ -1,4 +1,4 @@
-"""The jobs that a spill file gives to the helper thread.
+"""Checksums, reads and holes, as jobs for the helper thread.
 
 None writes live data, so a failure loses nothing.
 """

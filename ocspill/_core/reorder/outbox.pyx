@@ -10,6 +10,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy, memmove
 
 from ..base.bits cimport store_le32
+from ..base.lists cimport take_last
 from ..base.sizes cimport capped, narrow
 from ..disk.frames cimport FRAME_BYTES, Header
 from ..disk.page cimport Entry
@@ -194,7 +195,7 @@ cdef class Outbox:
                 self.frames.write_item(header, body, size)
         except BaseException:
             if not extends:
-                self.runs.unsought.pop()
+                take_last(self.runs.unsought)
             raise
         run.end = self.frames.log.end
         self.tail, self.tail_last = run, header.last

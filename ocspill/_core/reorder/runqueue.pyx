@@ -13,6 +13,7 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from ..base.bits cimport prefetch
+from ..base.lists cimport take_last, take_unordered
 from ..base.sizes cimport narrow
 from ..base.syscalls cimport reallocate
 from ..base.cursor cimport Cursor, cursor_over, take, take_u32
@@ -103,9 +104,8 @@ cdef class RunQueue:
 
     cdef void _remove(self, Run run) noexcept:
         self._unchain(run)
-        cdef Run last = self.queued.pop()
-        if last is not run:
-            self.queued[run.index], last.index = last, run.index
+        (<Run>self.queued[len(self.queued) - 1]).index = run.index
+        take_unordered(self.queued, run.index)
 
     cdef inline void _look_ahead(self, uint64_t sequence) noexcept:
         """Into the CPU's cache: a coming item, and the run that says where a later one is."""
@@ -138,7 +138,7 @@ cdef class RunQueue:
             try:
                 if self._seek(self.unsought[index], floor):
                     self.add(self.unsought[index])
-                del self.unsought[index]
+                take_unordered(self.unsought, index)
             except SpillError as error:
                 failure = failure or error
         if failure is not None:
@@ -346,6 +346,6 @@ cdef class RunQueue:
         free(self.buckets)
         self.buckets, self.mask = NULL, 0
         while self.queued or self.unsought:
-            run = (self.queued or self.unsought).pop()
+            run = take_last(self.queued or self.unsought)
             run.frame_end = run.end
             self._leave_frame(run)

@@ -10,6 +10,7 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from ..base.process cimport pace
+from ..base.lists cimport take_last
 from ..base.sizes cimport narrow
 from ..disk.log cimport Log
 from .hintruns cimport Run, Scan, bytes_for, merge
@@ -137,7 +138,7 @@ cdef class HashIndex:
     cdef void drop_runs(self) noexcept:
         cdef Run run
         while self.runs:
-            run = self.runs.pop()
+            run = take_last(self.runs)
             run.release()
         self.on_disk = 0
         self._drop_filter()
