@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from importlib import import_module
 
-from .measure import REPEATS, SCRATCH, ContenderError, Figures, measure, summarize
+from .measure import REPEATS, SCRATCH, ContenderError, Figures, measure, summarize, take_turns
 from .workload import MIB, Workload
 
 HEADLINES = ["reorder.withheld", "parallel.stragglers", "sorting.ids"]
@@ -33,10 +33,8 @@ def matches(names: Sequence[str], patterns: Sequence[str] | None) -> bool:
 
 def compare(area: str, workload: Workload, names: list[str], args: argparse.Namespace) -> None:
     runs: dict[str, list[Figures]] = {n: [] for n in names if workload.contender(n).installed}
-    # Interleaved, so that a slow minute on the machine falls on every contender alike.
-    for _ in range(args.repeats):
-        for name, results in runs.items():
-            results.append(measure(area, workload.name, name))
+    for name in take_turns(runs, args.repeats):
+        runs[name].append(measure(area, workload.name, name))
 
     pick = statistics.median if args.median else min
     summaries = {name: summarize(results, pick) for name, results in runs.items()}

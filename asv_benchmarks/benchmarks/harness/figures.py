@@ -14,7 +14,7 @@ from pathlib import Path
 
 from .compare import discover, matches
 from .machine import describe_machine
-from .measure import REPEATS, ContenderError, Figures, measure, summarize
+from .measure import REPEATS, ContenderError, Figures, measure, summarize, take_turns
 from .workload import MIB, SCALE
 
 PAGE = Path(__file__).resolve().parents[3] / "docs/performance.md"
@@ -73,10 +73,9 @@ def refresh_workload(rows: list[Row], repeats: int) -> None:
     """The rows of one workload share their runs, and the contenders take turns."""
     known = {name: (area, workload) for area, name, workload in discover()}
     runs: dict[Entrant, list[Figures]] = {e: [] for row in rows for e in (row.peer, row.ours)}
-    for _ in range(repeats):
-        for (name, contender), results in runs.items():
-            area, workload = known[name]
-            results.append(measure(area, workload.name, contender))
+    for name, contender in take_turns(runs, repeats):
+        area, workload = known[name]
+        runs[name, contender].append(measure(area, workload.name, contender))
     for row in rows:
         size_ratio = known[row.ours[0]][1].items / known[row.peer[0]][1].items
         ours, peer = summarize(runs[row.ours]), summarize(runs[row.peer])

@@ -2,15 +2,18 @@
 
 import json
 import os
+import random
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 Figures = dict[str, float]  # time, memory, disk, and the contender's own counters
+T = TypeVar("T")
 
 REPEATS = int(os.environ.get("OCSPILL_BENCH_REPEATS") or 3)
 SCRATCH = os.environ.get("TMPDIR") or "/var/tmp"  # /tmp is often RAM
@@ -19,6 +22,17 @@ SAMPLE_SECONDS = 0.003  # at page-cache speed, misses at most about 10 MiB of a 
 
 class ContenderError(Exception):
     """A contender crashed, or its output was wrong."""
+
+
+def take_turns(entrants: Iterable[T], rounds: int) -> Iterator[T]:
+    """Interleaved, so that a slow minute on the machine falls on every contender alike.
+
+    Shuffled, since a virtual machine hands back its free memory every few seconds. In a fixed
+    order, the same contender could meet that each time.
+    """
+    order, chance = list(entrants), random.Random(0)
+    for _ in range(rounds):
+        yield from chance.sample(order, len(order))
 
 
 def measure(area: str, workload: str, contender: str) -> Figures:
