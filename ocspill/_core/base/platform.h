@@ -11,6 +11,7 @@
 #ifdef __linux__
 #include <sys/ioctl.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 #include <sys/vfs.h>
 #else
 #include <sys/param.h>
@@ -114,7 +115,20 @@ static inline void platform_prefer_long_reads(int fd)
 #endif
 }
 
-/* Not POSIX_FADV_WILLNEED, which makes single pages: these are slower to write, read and free. */
+/* Neither of these uses POSIX_FADV_WILLNEED: its single pages are slow to write, read and free. */
+static inline int platform_start_fetching(int fd, uint64_t offset)
+{
+#ifdef SYS_preadv2
+    /* 8 is RWF_NOWAIT. Recent kernels read ahead for such a call, and others only refuse it. */
+    char byte;
+    struct iovec target = {&byte, 1};
+    long low = (long)offset, high = (long)(offset >> 32);
+    return syscall(SYS_preadv2, (long)fd, &target, 1L, low, high, 8L) < 0 && errno == EAGAIN;
+#else
+    return 0;
+#endif
+}
+
 static inline void platform_bring_into_cache(int fd, off_t offset, off_t size)
 {
     char byte;

@@ -28,6 +28,8 @@ cdef bint frees_only_whole_extents(int fd) noexcept nogil
 cdef int set_aside(int fd, uint64_t offset, uint64_t size) noexcept nogil
 # By a hole. REQUIRES: no data lies beyond `size`. Only speed needs it, so no test makes it fail.
 cdef bint try_lengthening(int fd, uint64_t size) noexcept nogil
+# Does not wait. True if the byte is known not to be in the page cache yet.
+cdef bint start_fetching(int fd, uint64_t offset) noexcept nogil
 # Advice only.
 cdef void prefer_overwriting(int fd) noexcept nogil
 cdef void prefer_long_reads(int fd) noexcept nogil

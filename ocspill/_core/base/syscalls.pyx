@@ -24,6 +24,7 @@ cdef extern from "platform.h" nogil:
     int platform_set_aside(int fd, off_t offset, off_t size)
     void platform_prefer_overwriting(int fd)
     void platform_prefer_long_reads(int fd)
+    bint platform_start_fetching(int fd, uint64_t offset)
     void platform_bring_into_cache(int fd, off_t offset, off_t size)
     unsigned platform_file_system_type(int fd)
     bint platform_settle_free_space(int fd)
@@ -184,6 +185,10 @@ cdef void prefer_overwriting(int fd) noexcept nogil:
 
 cdef void prefer_long_reads(int fd) noexcept nogil:
     platform_prefer_long_reads(fd)
+
+
+cdef bint start_fetching(int fd, uint64_t offset) noexcept nogil:
+    return platform_start_fetching(fd, offset)
 
 
 cdef bint try_lengthening(int fd, uint64_t size) noexcept nogil:

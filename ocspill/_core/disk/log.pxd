@@ -2,6 +2,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from .spillfile cimport SpillFile
 from .btree cimport BTree
+from .scouting cimport Scout
 from .tandem cimport Checksum, Reading
 
 
@@ -17,6 +18,7 @@ cdef class Log:
     cdef uint64_t written_to    # live bytes below this are in the file; from staged_from to end
     cdef uint64_t unwritten     # records appended since the last write
     cdef bint has_long_reads     # and the kernel was told
+    cdef Scout scout
     cdef Checksum checksum      # of the record being appended; a thread's stack may go at exit
     cdef bytes coming            # the payload that is being read ahead, or None
     cdef uint64_t coming_from    # the offset of its record
@@ -68,6 +70,7 @@ cdef class Log:
     cdef size_t _tandem_extent(self, uint64_t offset, size_t size, int* fd,
                                uint64_t* position) noexcept
     cdef void _announce_long_reads(self, uint64_t offset) noexcept
+    cdef void _scout_beyond(self, uint64_t offset, size_t size) noexcept
     cdef size_t _read_piece(self, uint64_t offset, uint8_t* target, size_t size,
                             uint32_t* crc) except 0
     cdef int _flush(self) except -1

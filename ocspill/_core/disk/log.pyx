@@ -21,6 +21,7 @@ from .spillfile cimport PAGE_SIZE, SpillFile
 from ..base.syscalls cimport prefer_long_reads, reallocate
 from .btree cimport BTree
 from .page cimport Entry
+from .scouting cimport is_due, note_long_read, step_on
 from .tandem cimport (
     TANDEM_BYTES, Reading, finish_reading, post_checksum, start_reading, stop_reading,
 )
@@ -360,6 +361,8 @@ cdef class Log:
         self.read(offset + LENGTH_SIZE + size, checksum, CHECKSUM_SIZE)
         if load_le32(length) != size or load_le32(checksum) != crc:
             raise self._damaged_record(offset)
+        if size >= LONG_RECORD:
+            self._scout_beyond(offset, size)
         return 0
 
     cdef object _damaged_record(self, uint64_t offset):
@@ -373,6 +376,16 @@ cdef class Log:
             self.has_long_reads = True
             with nogil:
                 prefer_long_reads(fd)
+
+    cdef void _scout_beyond(self, uint64_t offset, size_t size) noexcept:
+        cdef uint64_t position = 0
+        note_long_read(&self.scout, offset, size)
+        # A hole that is being punched would hold up the request, and so the reader.
+        while is_due(&self.scout) and not self.file.is_punching():
+            step_on(
+                &self.scout,
+                self.extent(self.scout.next, 1, &position) and self.file.start_fetching(position),
+            )
 
     cdef size_t _tandem_extent(self, uint64_t offset, size_t size, int* fd,
                                uint64_t* position) noexcept:

@@ -146,6 +146,9 @@ cdef class GuestFile(SpillFile):
         self.host.take_back()
         return True
 
+    cdef bint is_punching(self) noexcept:
+        return self.host.is_punching()
+
     # Bytes
 
     cdef uint64_t locate(self, uint64_t offset, uint64_t size, int* fd,

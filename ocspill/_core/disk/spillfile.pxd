@@ -51,6 +51,8 @@ cdef class SpillFile:
     cdef int read(self, uint64_t offset, uint8_t* data, size_t size) except -1
     # Raises what `read` would, had syscalls.read_all given `got`.
     cdef int check_read(self, uint64_t offset, size_t size, Py_ssize_t got) except -1
+    cdef bint start_fetching(self, uint64_t offset) noexcept  # as that of syscalls
+    cdef bint is_punching(self) noexcept
     # Drops the bytes from `size` on. False if the file system refuses.
     cdef bint shorten(self, uint64_t size) noexcept
     # How many of `size` bytes lie together, and where, for a mapping; 0 if they are nowhere.

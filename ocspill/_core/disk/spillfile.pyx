@@ -197,7 +197,7 @@ cdef class SpillFile:
             return  # each try walks all the spare slots
         # Behind, it begins at half way, so that the holes are there by the time they are due.
         if spare + self.slots.count(LEAVING) > allowed or (
-            is_behind and spare > allowed // 2 and is_done(&self.punching.job)
+            is_behind and spare > allowed // 2 and not self.is_punching()
         ):
             self._finish_holes()
             if self.slots.count(SPARE) > allowed:
@@ -205,6 +205,9 @@ cdef class SpillFile:
                 self._punch_spares()
             elif is_behind and self._choose_holes():
                 post(&self.punching.job)
+
+    cdef bint is_punching(self) noexcept:
+        return not is_done(&self.punching.job)
 
     cdef void _trim_tail(self) noexcept:
         cdef uint64_t end = self.slots.end_of_taken()
@@ -348,6 +351,14 @@ cdef class SpillFile:
         with nogil:
             got = syscalls.read_all(self.fd, data, size, offset)
         return self.check_read(offset, size, got)
+
+    cdef bint start_fetching(self, uint64_t offset) noexcept:
+        cdef int fd = -1
+        cdef bint is_missing = False
+        if self.locate(offset, 1, &fd, &offset):
+            with nogil:
+                is_missing = syscalls.start_fetching(fd, self._on_disk(offset))
+        return is_missing
 
     cdef int check_read(self, uint64_t offset, size_t size, Py_ssize_t got) except -1:
         return self._finish_read(
