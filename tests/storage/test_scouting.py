@@ -1,5 +1,7 @@
 """Large items that are read in the file's order are asked of the disk well in advance."""
 
+import os
+
 import pytest
 from support.common import MIB
 from support.disks import run_on_disk
@@ -20,12 +22,17 @@ def make_cold(file):
     return fetched()
 
 def kernel_can_scout():
-    with open(f"{root}/probe", "w+b", buffering=0) as file, suppress(OSError):
+    with open(f"{root}/probe", "w+b", buffering=0) as file, suppress(OSError, AttributeError):
         file.write(bytes(MIB))
         before = make_cold(file)
         with suppress(BlockingIOError):
             os.preadv(file.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
         return fetched() > before
+
+def read_ahead_window():
+    device = os.stat(root).st_dev
+    with open(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/queue/read_ahead_kb") as file:
+        return int(file.read()) * KIB
 
 root, kind = sys.argv[1:]
 policy = SpillPolicy("1M", root, encrypt=kind == "encrypted")
@@ -39,10 +46,11 @@ with SpillPool(policy) as pool:
         for seq, item in enumerate(buffer.drain_ready()):
             assert item == payload(seq, MIB)
             leads.append(fetched() - before - seq * MIB)
-report(can_scout=can_scout, leads=leads)
+report(can_scout=can_scout, window=read_ahead_window(), leads=leads)
 """
 
 
+@pytest.mark.skipif(not os.path.exists("/proc/self/io"), reason="no counters of I/O")
 @pytest.mark.parametrize("kind", ["alone", "pooled", "encrypted"])
 def test_the_disk_is_kept_well_ahead_and_reads_nothing_twice(tmp_path, kind):
     found = run_on_disk("ext4", tmp_path, SOURCE, kind, size=192 * MIB)
@@ -51,4 +59,6 @@ def test_the_disk_is_kept_well_ahead_and_reads_nothing_twice(tmp_path, kind):
     assert leads[-1] < 4 * MIB
     if not found["can_scout"]:
         pytest.skip("this kernel does not read ahead for RWF_NOWAIT")
+    if found["window"] > 3 * MIB:
+        pytest.skip("this kernel goes as far by itself: up to four windows")
     assert 15 * MIB < max(leads) < 60 * MIB
