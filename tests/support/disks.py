@@ -44,7 +44,10 @@ def run_on_disk(kind, directory, source, *args, size=None):
             file.truncate(size or smallest)
         subprocess.run([*command, image], check=True, capture_output=True)
         script = _RUN.format(mount=_MOUNT_EXFAT if kind == "exfat" else _MOUNT)
-        return run_python(source, root, *args, prefix=["unshare", "-m", "sh", "-c", script, root])
+        # A sanitizer is for Python alone. ThreadSanitizer crashes the shell.
+        prefix = ["env", "-u", "LD_PRELOAD", "unshare", "-m", "sh", "-c", script, root]
+        prefix += ["env", f"LD_PRELOAD={os.environ.get('LD_PRELOAD', '')}"]
+        return run_python(source, root, *args, prefix=prefix)
     finally:
         image.unlink()
         root.rmdir()

@@ -10,7 +10,7 @@ from posix.unistd cimport ftruncate
 
 from .sizes cimport capped
 
-from .atomics cimport add_to, load_acquire, store_release
+from .atomics cimport add_to, exchange, load_acquire, store_release
 
 import os
 
@@ -44,11 +44,11 @@ cdef enum:
 SHORT_TRANSFER = SHORT
 
 
-cdef struct Fault:
+cdef struct Fault:  # all atomic, since a test may change it while the helper thread reads ahead
     int calls  # one bit for each Call that is counted
     int code
     uint64_t nth
-    bint persistent
+    int persistent
     uint64_t seen
 
 cdef Fault fault
@@ -57,7 +57,10 @@ cdef Fault fault
 def inject_fault(calls, int code, *, uint64_t nth=1, bint persistent=False):
     """Make the nth of the named calls fail with errno `code`; if persistent, all later ones too."""
     clear_fault()
-    fault.code, fault.nth, fault.persistent, fault.seen = code, nth, persistent, 0
+    store_release(&fault.code, code)
+    exchange(&fault.nth, nth)
+    store_release(&fault.persistent, persistent)
+    exchange(&fault.seen, 0)
     store_release(&fault.calls, sum([1 << CALLS.index(name) for name in set(calls)]))
 
 
@@ -70,8 +73,9 @@ def clear_fault():
 cdef inline int injected(Call call) noexcept nogil:
     if not load_acquire(&fault.calls) >> call & 1:
         return 0
-    cdef uint64_t seen = add_to(&fault.seen, 1)
-    return fault.code if seen == fault.nth or (fault.persistent and seen > fault.nth) else 0
+    cdef uint64_t seen = add_to(&fault.seen, 1), nth = add_to(&fault.nth, 0)
+    cdef bint fails = seen == nth or (seen > nth and load_acquire(&fault.persistent))
+    return load_acquire(&fault.code) if fails else 0
 
 
 def open_file(path, int flags):
