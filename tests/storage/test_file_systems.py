@@ -137,22 +137,24 @@ def test_min_free_bytes_counts_what_others_write(tmp_path, kind):
 
 @pytest.mark.parametrize("encrypt", [False, True])
 @pytest.mark.parametrize("owner", ["policy", "SpillPool(policy)"])
-def test_overwriting_on_btrfs_stays_within_the_cap(tmp_path, owner, encrypt):
+@pytest.mark.parametrize(("cap", "least"), [(16 * MIB, 9 * MIB), (64 * MIB, 37 * MIB)])
+def test_overwriting_on_btrfs_stays_within_the_cap(tmp_path, cap, least, owner, encrypt):
     source = f"""
 import random
 before, peak, chance = free(), 0, random.Random(1)
-policy = SpillPolicy("256K", root, max_spill_bytes=64 * MIB, encrypt={encrypt})
+count = 150 * {cap} // (16 * MIB)
+policy = SpillPolicy("256K", root, max_spill_bytes={cap}, encrypt={encrypt})
 with DigestStore({owner}) as store:
-    for key in range(600):
+    for key in range(count):
         store[b"%d" % key] = payload(1, 64 * KIB)
-    for _ in range(8):
-        for _ in range(200):
-            store[b"%d" % chance.randrange(600)] = payload(2, 64 * KIB)
+    for _ in range(12):
+        for _ in range(count // 3):
+            store[b"%d" % chance.randrange(count)] = payload(2, 64 * KIB)
         peak = max(peak, before - free())
 report(peak=peak)
 """
-    outcome = run_on_disk("btrfs", tmp_path, PRELUDE + source, size=400 * MIB)
-    assert 37 * MIB < outcome["peak"] <= 65 * MIB
+    peak = run_on_disk("btrfs", tmp_path, PRELUDE + source, size=400 * MIB)["peak"]
+    assert least < peak <= cap
 
 
 @pytest.mark.parametrize("knobs", ["", "encrypt=True", "min_free_bytes=MIB"])
