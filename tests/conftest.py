@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support.histories import Repo, random_history
 
-from ocspill._core.base import syscalls
+from ocspill._core.base import helper, syscalls
 
 settings.register_profile(
     "seeded",
@@ -42,6 +42,13 @@ def _clean_process(monkeypatch):
     for thread in now_threads - threads:
         thread.join(2)  # a map that was dropped does not wait for its workers
     assert _resources()[1] <= threads, "a thread was left running"
+
+
+@pytest.fixture
+def two_cores():
+    helper.assume_cores(2)
+    yield
+    helper.assume_cores(0)
 
 
 @pytest.fixture

@@ -10,17 +10,12 @@ from support.common import KIB, MIB, failing, spill_descriptors
 from ocspill import CorruptSpillError, SpillableReorderBuffer, SpillIOError, SpillPolicy, SpillPool
 from ocspill._core.base import helper
 
+pytestmark = pytest.mark.usefixtures("two_cores")
+
 SIZE = 640 * KIB
 COUNT = 40
 BUDGET = 4 * MIB
 FIRST = 12  # of those that are surely on disk
-
-
-@pytest.fixture(autouse=True)
-def _two_cores():
-    helper.assume_cores(2)
-    yield
-    helper.assume_cores(0)
 
 
 def deliver(buffer, stop):

@@ -13,17 +13,12 @@ from support.common import KIB, MIB, allowed_growth, failing, run_python
 from ocspill import ExternalSorter, SpillIOError, SpillPolicy, SpillPool, external_sorted
 from ocspill._core.base import helper, syscalls
 
+pytestmark = pytest.mark.usefixtures("two_cores")
+
 BUDGET = 9 * MIB  # a little more than the least at which every step uses the thread
 SIZE = 60
 COUNT = 400_000  # three runs and a chunk
 FIRST = operator.itemgetter(0)
-
-
-@pytest.fixture(autouse=True)
-def _two_cores():
-    helper.assume_cores(2)
-    yield
-    helper.assume_cores(0)
 
 
 def split(data, size):

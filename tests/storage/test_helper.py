@@ -19,6 +19,8 @@ from ocspill import (
 )
 from ocspill._core.base import helper, syscalls
 
+pytestmark = pytest.mark.usefixtures("two_cores")
+
 NOISE = random.Random(0).randbytes(4 * MIB)
 COUNT = 48
 
@@ -42,13 +44,6 @@ STALLED = """
     def threads():
         return len(os.listdir("/proc/self/task"))
 """
-
-
-@pytest.fixture(autouse=True)
-def _two_cores():
-    helper.assume_cores(2)
-    yield
-    helper.assume_cores(0)
 
 
 def item(seq):
